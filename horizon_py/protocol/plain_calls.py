@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from horizon_py.errors import Code, HorizonError
-from horizon_py.query.values import Doc, Json, Path, is_object, parse_path
+from horizon_py.query.values import Doc, Json, Path, is_object, leaves, parse_path
 
 _OUTER = "$hz_outer$"
 _ONE_OF = "$hz_oneOf$"
@@ -49,6 +49,20 @@ def outer_fields(options: Doc) -> tuple[tuple[Path, bool], ...]:
     for name in _TAKE_OUTER:
         visit(options.get(name), None)
     return tuple(found.items())
+
+
+def outer_links(options: Doc) -> tuple[tuple[Path, Path], ...] | None:
+    """For a well-formed query: see `Include.links`."""
+    clauses = [options["find"]] if "find" in options else options.get("find_all", ())
+    if len(clauses) != 1 or outer_fields(options | {"find": None, "find_all": None}):
+        return None
+    links = []
+    for path, value in leaves(clauses[0]).items():
+        if path[-1] == _OUTER and len(path) > 1:
+            links.append((path[:-1], _outer_path({_OUTER: value})))
+        elif path[-1] == _OUTER or outer_fields({"find": value}):
+            return None
+    return tuple(links)
 
 
 def with_outer(options: Doc, values: Mapping[Path, Json]) -> Doc:

@@ -9,7 +9,7 @@ from typing import Any
 from horizon_py.errors import Code, HorizonError, quote
 from horizon_py.protocol.frames import encode
 from horizon_py.protocol.limits import Limits
-from horizon_py.protocol.plain_calls import count_tests, outer_fields, with_outer
+from horizon_py.protocol.plain_calls import count_tests, outer_fields, outer_links, with_outer
 from horizon_py.query.documents import clean
 from horizon_py.query.indexes import EACH, Bound
 from horizon_py.query.keys import fields_key, key_of
@@ -160,7 +160,7 @@ def _parse_includes(read: Read, limits: Limits, depth: int) -> dict[str, Include
             sample = parse_read(read.watch, with_outer(options, samples), limits, depth + 1)
         except HorizonError as error:
             raise HorizonError(error.code, f"In include {quote(name)}: {error.message}") from None
-        includes[name] = Include(options, outer, sample)
+        includes[name] = Include(options, outer, sample, outer_links(options))
     return includes
 
 

@@ -1,5 +1,6 @@
 """The running value of an aggregate, as rows come and go."""
 
+from collections.abc import Iterable
 from fractions import Fraction
 
 from horizon_py.query.keys import fields_key
@@ -51,6 +52,14 @@ class Tally:
             return as_stored_number(float(Fraction(self._sum, divisor)))
         except (ZeroDivisionError, OverflowError):
             return None
+
+
+def tally(aggregate: Aggregate, docs: Iterable[Doc]) -> Doc:
+    """The aggregate's row for just these documents."""
+    running = Tally(aggregate)
+    for doc in docs:
+        running.add(doc)
+    return running.row()
 
 
 def rank_of(function: str, field: Path, doc: Doc) -> bytes | None:

@@ -1,8 +1,9 @@
 """Indexes, and the ranges of them that a store can scan."""
 
 import json
-from dataclasses import dataclass
 from typing import Final, NamedTuple, TypeAlias
+
+import msgspec
 
 from horizon_py.errors import Code, HorizonError, quote
 from horizon_py.query.values import ID, Doc, Json, Path
@@ -23,8 +24,7 @@ class Bound(NamedTuple):
     closed: bool
 
 
-@dataclass(frozen=True, slots=True)
-class Scan:
+class Scan(msgspec.Struct, frozen=True, gc=False):
     """A range of an index, in the order of its fields and then of the id.
 
     Every value here has a key (see `keys.key_of`), but may be longer than any id.

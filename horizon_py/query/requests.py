@@ -39,6 +39,8 @@ class Include(NamedTuple):
     """Those fields, and for each whether it is wanted as a list."""
     sample: "Read"
     """The read as it would be made for some row."""
+    links: tuple[tuple[Path, Path], ...] | None
+    """Each field of its one clause that must equal an outer field. None if `outer` does more."""
 
 
 class Read(msgspec.Struct, gc=False):

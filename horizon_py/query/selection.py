@@ -1,8 +1,9 @@
 """Which rows a read wants, and in which order."""
 
-import operator
+from bisect import bisect_left
 from collections.abc import Hashable
-from typing import NamedTuple
+from types import NoneType
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -12,8 +13,6 @@ from horizon_py.query.requests import Read, Sorting
 from horizon_py.query.values import ID, TYPE, Doc, Json, Path, lookup, same
 
 INVERT = bytes(range(255, -1, -1))
-_PLAIN: dict[type, tuple[type, ...]] = {int: (int, float), float: (int, float), str: (str,)}
-"""The types that Python orders as their keys are ordered, each with those it compares with."""
 _BELOW_ALL = b"\x00"
 _ABOVE_ALL = b"\xff"
 
@@ -73,26 +72,35 @@ class Selection(msgspec.Struct, frozen=True, gc=False):
         plain = msgspec.structs.replace(self, sorting=None)
         return plain if self.after is None or plain.position(self.after) else None
 
-    def not_far_after(self, last: Doc, docs: list[Doc]) -> list[Doc]:
-        """Leaves out most of what sorts after the `last` row, for less than its position costs."""
-        path, sorting = self.order[0], self.sorting or Sorting()
-        edge = lookup(last, path)
-        if len(path) > 1 or (type(edge) is str and sorting.ignore_case):
-            return docs
-        name, keeps_missing = path[0], sorting.missing == "first"
-        before = operator.ge if self.descending else operator.le
-        if type(edge) is dict and edge.get(TYPE) == "TIME":
-            values = [_instant(doc.get(name)) for doc in docs]
-            edge = edge["epoch_time"]
-        else:
-            values = [doc.get(name) for doc in docs]
-        if (kinds := _PLAIN.get(type(edge))) is None:
-            return docs
-        return [
-            doc
-            for doc, value in zip(docs, values, strict=True)
-            if (before(value, edge) if type(value) in kinds else keeps_missing or value is not None)
-        ]
+    def lead(self, value: Json) -> bytes | None:
+        """How the position starts, for a row with this value of the first sort field."""
+        key = self._field_key(value)
+        return key.translate(INVERT) if key and self.descending else key
+
+    def ranking(self, values: list[Json]) -> list[int]:
+        """The places of such values in the order of their `lead`, from that of `after` on."""
+        sorting = self.sorting or Sorting()
+        alike = self._comparable(values)
+        places = [place for place, value in enumerate(alike) if value is not None]
+        places.sort(key=alike.__getitem__, reverse=self.descending)
+        if sorting.missing and len(places) < len(alike):
+            lacking = [place for place, value in enumerate(alike) if value is None]
+            places = lacking + places if sorting.missing == "first" else places + lacking
+        if self.after is not None and (start := self.lead(lookup(self.after, self.order[0]))):
+            del places[: bisect_left(places, start, key=lambda n: self.lead(values[n]) or b"")]
+        return places
+
+    def _comparable(self, values: list[Json]) -> list[Any]:
+        """What sorts as their keys do, for less than keys cost. None stands for no key."""
+        kinds = set(map(type, values)) - {NoneType}
+        if kinds <= {int, float}:
+            return values
+        if kinds == {str}:
+            folds = self.sorting and self.sorting.ignore_case
+            return [value and value.lower() for value in values] if folds else values
+        if kinds == {dict} and {v.get(TYPE) for v in values if v is not None} == {"TIME"}:
+            return [value and value["epoch_time"] for value in values]
+        return list(map(self._key, values))
 
     @property
     def pinned(self) -> dict[Path, Json]:
@@ -144,15 +152,17 @@ class Selection(msgspec.Struct, frozen=True, gc=False):
         return position
 
     def _sort_key(self, doc: Doc) -> bytes | None:
-        missing = self.sorting and self.sorting.missing
         joined = b""
         for path in self.order:
-            if (key := self._key(lookup(doc, path))) is None:
-                if not missing:
-                    return None
-                key = _ABOVE_ALL if (missing == "last") != self.descending else _BELOW_ALL
+            if (key := self._field_key(lookup(doc, path))) is None:
+                return None
             joined += key
         return joined + id_key(doc["id"])
+
+    def _field_key(self, value: Json) -> bytes | None:
+        if (key := self._key(value)) is None and self.sorting and self.sorting.missing:
+            return _ABOVE_ALL if (self.sorting.missing == "last") != self.descending else _BELOW_ALL
+        return key
 
     def _key(self, value: Json) -> bytes | None:
         folded = type(value) is str and self.sorting and self.sorting.ignore_case
@@ -170,13 +180,6 @@ class Selection(msgspec.Struct, frozen=True, gc=False):
             if key > high or (key == high and not self.high.closed):
                 return False
         return True
-
-
-def _instant(value: Json) -> Json:
-    """A time's seconds. Null stays, and anything else becomes what compares with nothing."""
-    if type(value) is dict and value.get(TYPE) == "TIME":
-        return value["epoch_time"]
-    return None if value is None else ()
 
 
 def _equals(doc: Doc, clause: dict[Path, Json]) -> bool:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import _quickjs
 
 from horizon_py.rules.model.validator import Validator
-from horizon_py.sandbox.reads_only import reads_only
+from horizon_py.sandbox.excerpts import Fields
+from horizon_py.sandbox.reads_only import fields_seen, reads_only
 from horizon_py.sandbox.realm import open_realm
 
 _CPU_SECONDS = 0.5
@@ -22,7 +23,8 @@ class Compiled(NamedTuple):
     factory: str | None
     """JavaScript for a function that evaluates the source afresh and returns the validator."""
     error: str | None
-    reads_only: bool = False
+    seen: tuple[Fields, ...] | None = None
+    """What it sees of each argument. None unless it only reads."""
 
 
 def compile_error(validator: Validator) -> str | None:
@@ -62,7 +64,9 @@ class _Compiler(threading.local):
         if error is not None:
             line = "".join(c if c.isprintable() else " " for c in error[:_MOST_ERROR_LENGTH])
             return Compiled(None, line)
-        return Compiled(factory, None, reads_only(source, function))
+        return Compiled(
+            factory, None, fields_seen(function) if reads_only(source, function) else None
+        )
 
 
 _compiler = _Compiler()

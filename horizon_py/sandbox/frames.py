@@ -3,11 +3,12 @@
 A request is a header and then JSON records, joined by a byte that valid JSON never holds:
   [[number, factory, truthy, reads_only], ...]     first, the programs that the runner lacks
   [number, context, call, ...]                     calls for one context
-  [-number, [context, ...], call, ...]             every context against every call
+  [-number, [together, context, ...], call, ...]   every context against every call
 
 The answer is any number of FAULT frames and then one other, which holds a "0" or "1" for each call
 that was decided, in order. The work of a *step* is decided whole or not at all: a step is one
-context's calls in the fast lane, and one call in the slow lane.
+context's calls in the fast lane, or those of so many contexts `together`, and one call in the slow
+lane.
 """
 
 import struct

@@ -3,12 +3,14 @@
 import asyncio
 from collections.abc import Hashable, Sequence
 
+from horizon_py.sandbox import excerpts, frames
 from horizon_py.sandbox.programs import Program
 
 _STEP_CALLS = 128
 _STEP_BYTES = 32 * 1024
-_SWEEP_CALLS = 1024
+_SWEEP_CALLS = frames.MOST_CALLS * 3 // 4
 _SWEEP_BYTES = 256 * 1024
+_SMALL_CONTEXT = 256
 _SLOW_CONTEXTS = 2
 """After this many in one sweep, the documents are the likely cause, and the sweep gives up."""
 
@@ -38,7 +40,8 @@ class Judgement:
     ) -> None:
         self.program = program
         self.context = context
-        self.calls = calls
+        self._excerpts = excerpts.of_calls(program.seen, calls)
+        self.calls = self._excerpts.distinct
         self.owner = owner
         self.future = future
         # Recognises the client later without keeping it alive. The context is mixed in since an
@@ -60,7 +63,7 @@ class Judgement:
         self.verdicts += verdicts
         if len(self.verdicts) < len(self.calls):
             return False
-        self.future.set_result(self.verdicts)
+        self.future.set_result(self._excerpts.spread(self.verdicts))
         return True
 
     def give_up(self) -> None:
@@ -85,8 +88,10 @@ class Sweep:
         self.future = future
         self.sent = 0
         self.losses = 0
-        self._contexts = contexts
-        self._calls = calls
+        self._context_excerpts = excerpts.of_contexts(program.seen, contexts)
+        self._call_excerpts = excerpts.of_calls(program.seen, calls)
+        self._contexts = contexts = self._context_excerpts.distinct
+        self._calls = calls = self._call_excerpts.distinct
         self._context_size = max(map(len, contexts))
         self._waiting: Sequence[int] = range(len(contexts))
         """The contexts that have not proved slow."""
@@ -100,8 +105,12 @@ class Sweep:
         room = min(_SWEEP_CALLS // width, _SWEEP_BYTES // (self._context_size + len(calls)))
         chosen = self._waiting[self._position : self._position + max(room, 1)]
         self.sent = len(chosen) * width
-        contexts = b",".join([self._contexts[index] for index in chosen])
-        return b"[-%d,[%b],%b]" % (self.program.number, contexts, calls)
+        contexts = b",".join(map(self._contexts.__getitem__, chosen))
+        together = 1
+        if self.program.seen is not None and self._context_size <= _SMALL_CONTEXT:
+            # No such context can be what makes a step slow, so a step may have several.
+            together = max(min(_STEP_CALLS // width, _STEP_BYTES // len(calls)), 1)
+        return b"[-%d,[%d,%b],%b]" % (self.program.number, together, contexts, calls)
 
     def record(self, verdicts: str) -> bool:
         if self.future.done():
@@ -129,8 +138,11 @@ class Sweep:
 
     def give_up(self) -> None:
         if not self.future.done():
-            width = len(self._calls)
-            self.future.set_result([text if len(text) == width else None for text in self._results])
+            width, spread = len(self._calls), self._call_excerpts.spread
+            whole = {text: spread(text) for text in set(self._results) if len(text) == width}
+            results = list(map(whole.get, self._results))
+            places = self._context_excerpts.places
+            self.future.set_result(results if places is None else [results[n] for n in places])
 
 
 Job = Judgement | Sweep

@@ -9,6 +9,7 @@ from time import monotonic
 from horizon_py.errors import quote
 from horizon_py.rules.model.validator import Validator
 from horizon_py.sandbox.compile import compile_source
+from horizon_py.sandbox.excerpts import Fields
 
 _log = logging.getLogger(__name__)
 
@@ -22,6 +23,7 @@ class Program:
     definition: bytes
     """What a runner needs to load it."""
     error: str | None
+    seen: tuple[Fields, ...] | None
     overran_for: set[int] = field(default_factory=set)
     """Hashes of the contexts for which it has overrun in the fast lane, until `suspect_until`."""
     suspect_until: float = -math.inf
@@ -35,7 +37,7 @@ class Program:
 
 
 def make_program(number: int, validator: Validator) -> Program:
-    factory, error, reads_only = compile_source(validator.source, validator.export)
-    passing = not validator.denying
+    factory, error, seen = compile_source(validator.source, validator.export)
+    passing, reads_only = not validator.denying, seen is not None
     definition = json.dumps([number, factory, validator.truthy, passing, reads_only]).encode()
-    return Program(number, validator.label, definition, error)
+    return Program(number, validator.label, definition, error, seen)

@@ -6,15 +6,21 @@ is known to compile: one function with plain parameters, whose body reads proper
 names values, branches and returns. It cannot assign, loop, or make an object or a function, so the
 only code that it can set off is built in, and it may call only methods that search or test.
 Whatever is not recognised takes the general path.
+
+Its text also tells which fields of its arguments it can see, so that no others need be sent.
 """
 
 import re
 
+from horizon_py.sandbox.excerpts import Fields
+
 _NAME = r"[A-Za-z_$][\w$]*+"
 _PARAMETERS = rf"\( ?(?:{_NAME}(?: ?, ?{_NAME})*+)? ?\)"
 _FUNCTION = re.compile(
-    rf"(?:(?:{_PARAMETERS}|{_NAME}) =>|function(?: {_NAME})? {_PARAMETERS}) (?P<body>.*)"
+    rf"(?P<head>(?:{_PARAMETERS}|{_NAME}) =>|function(?: (?P<name>{_NAME}))? {_PARAMETERS})"
+    r" (?P<body>.*)"
 )
+_DOTS = (".", "?.")
 _DECLARATION = re.compile(rf"(?<=[{{;}}] )(?:const|let|var) {_NAME} =(?= )")
 _TOKEN = re.compile(
     r"""(?P<blank> [ \t\r\n]+ | //[ -~\t]*+(?=[\r\n]|\Z) | /\*[\s\S]*?\*/ )
@@ -49,7 +55,7 @@ def reads_only(source: str, function: str) -> bool:
         if _FORBIDDEN.fullmatch(word):
             return False
         if word == "(":
-            after_dot = earlier in (".", "?.")
+            after_dot = earlier in _DOTS
             if not (_HARMLESS_METHODS if after_dot else _BEFORE_GROUP).fullmatch(previous):
                 return False
         # In these places a brace opens a block. Anywhere else it could open an object.
@@ -57,6 +63,26 @@ def reads_only(source: str, function: str) -> bool:
             return False
         earlier, previous = previous, word
     return True
+
+
+def fields_seen(function: str) -> tuple[Fields, ...]:
+    """For each parameter of a function that `reads_only`, the fields that it can see."""
+    match = _FUNCTION.fullmatch(" ".join(_words(function)))
+    if match is None:
+        raise ValueError("not a function that only reads")
+    parameters = re.findall(_NAME, match["head"].rpartition("(")[2])
+    words = [";", *match["body"].split(), ";", ";", ";"]
+    seen: dict[str, Fields] = dict.fromkeys(parameters, frozenset())
+    for place, word in enumerate(words):
+        if words[place - 1] in _DOTS:
+            continue
+        if word == match["name"]:
+            return (None,) * len(parameters)
+        if (fields := seen.get(word)) is not None:
+            dot, name, following = words[place + 1 : place + 4]
+            is_field = dot in _DOTS and re.fullmatch(_NAME, name) and following != "("
+            seen[word] = fields | {name} if is_field else None
+    return tuple(map(seen.__getitem__, parameters))
 
 
 def _words(source: str) -> list[str]:

@@ -141,15 +141,39 @@
     return clean ? (sliceIsOver ? DONE : 0) : TAINTED;
   }
 
+  // Nothing needs copying or wiping, and a step ends only after `contexts[0]` contexts.
+  function sweepReadOnly(program, contexts, calls) {
+    const { kept, passing } = program;
+    const together = contexts[0], last = contexts.length - 1, count = calls.length;
+    let verdicts = "";
+    for (let i = 1; i <= last; i++) {
+      const user = contexts[i];
+      for (let j = 0; j < count; j++) {
+        try {
+          const call = calls[j];
+          const result = call.length === 1 ? kept(user, call[0]) : kept(user, ...call);
+          verdicts += result === passing ? "1" : result === !passing ? "0" : unusual(program, result);
+        } catch (error) {
+          verdicts += refusal(program, error);
+        }
+      }
+      if (i % together === 0 || i === last) {
+        if (decided(verdicts)) return DONE;
+        verdicts = "";
+      }
+    }
+    return 0;
+  }
+
   function runRecord(record, hasDates) {
     const number = record[0], program = programs.get(number > 0 ? number : -number);
     const reviving = hasDates && !program.readsOnly;
     if (hasDates && !reviving) revive(record);
     if (number > 0) return judge(program, record[1], record, null, reviving);
     const contexts = record[1];
-    const copiers = program.readsOnly ? null
-      : record.map((call, i) => i < 2 ? null : copier(call, contexts.length));
-    for (let i = 0; i < contexts.length; i++) {
+    if (program.readsOnly) return sweepReadOnly(program, contexts, record.slice(2));
+    const copiers = record.map((call, i) => i < 2 ? null : copier(call, contexts.length - 1));
+    for (let i = 1; i < contexts.length; i++) {
       const end = judge(program, contexts[i], record, copiers, reviving);
       if (end) return end;
     }

@@ -9,8 +9,10 @@ harms no other call.
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import aclosing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Final, NamedTuple, Protocol
+
+from msgspec.structs import replace
 
 from horizon_py.errors import HorizonError, SetupError, quote
 from horizon_py.query.indexes import Index, Scan
@@ -116,6 +118,10 @@ class Store(ABC):
     @abstractmethod
     def scan(self, collection: str, scan: Scan) -> AsyncGenerator[list[Doc], None]:
         """The rows of a range, in non-empty pages of bounded size, read at the caller's pace."""
+
+    def skim(self, collection: str, scan: Scan) -> AsyncGenerator[Sequence[Doc], None]:
+        """As `scan`, for a reader who looks at few of the rows: pages may be `EncodedRows`."""
+        return self.scan(collection, scan)
 
     @abstractmethod
     async def count(self, collection: str, scans: Sequence[Scan]) -> list[int]:

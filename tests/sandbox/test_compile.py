@@ -109,7 +109,7 @@ def test_one_source_does_not_affect_the_next():
     ],
 )
 def test_a_validator_that_only_reads_is_recognised(source):
-    assert compile_source(source, None).reads_only
+    assert compile_source(source, None).seen is not None
 
 
 @pytest.mark.parametrize(
@@ -146,4 +146,4 @@ def test_a_validator_that_only_reads_is_recognised(source):
 def test_a_validator_that_could_write_is_not(body):
     compiled = compile_source(f"(c, v) => {body}", None)
     assert compiled.error is None
-    assert not compiled.reads_only
+    assert compiled.seen is None

@@ -3,9 +3,9 @@
 import asyncio
 import random
 from contextlib import aclosing
-from dataclasses import replace
 
 import pytest
+from msgspec.structs import replace
 
 from horizon_py.errors import Code, HorizonError, SetupError
 from horizon_py.query.documents import check_id, clean

@@ -8,8 +8,8 @@ from horizon_py.errors import Code, HorizonError
 from horizon_py.protocol.limits import Limits
 from horizon_py.protocol.plain_calls import with_outer
 from horizon_py.protocol.requests import parse_read
-from horizon_py.query.aggregates import Tally
-from horizon_py.query.keys import key_of
+from horizon_py.query.aggregates import tally
+from horizon_py.query.keys import compound_key, key_of
 from horizon_py.query.requests import Include, Read
 from horizon_py.query.values import Doc, Json, Path, lookup
 from horizon_py.rules.model.masks import ALL, Mask, only
@@ -43,7 +43,7 @@ def outer_values(include: Include, row: Doc) -> dict[Path, Json] | None:
 
 def identity(values: dict[Path, Json] | None) -> Hashable:
     """Equal for the outer rows whose included query is the same."""
-    return values if values is None else key_of(list(values.values()))
+    return values if values is None else compound_key(values.values())
 
 
 def read_for(include: Include, values: dict[Path, Json], limits: Limits) -> Read:
@@ -63,7 +63,7 @@ def is_single(read: Read) -> bool:
 def value_of(read: Read, rows: list[Doc]) -> Json:
     """The included field: an aggregate's value, the row of a `find` or null, or all the rows."""
     if read.aggregate:
-        return (rows[0] if rows else Tally(read.aggregate).row())["value"]
+        return (rows[0] if rows else tally(read.aggregate, ()))["value"]
     return (rows[0] if rows else None) if is_single(read) else rows
 
 

@@ -3,25 +3,37 @@
 import asyncio
 from collections.abc import Awaitable, Hashable, Sequence
 from contextlib import aclosing
+from itertools import islice
+from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from horizon_py.engine.read import includes
 from horizon_py.engine.read.finder import Finder
 from horizon_py.engine.read.search import Examined
+from horizon_py.engine.read.short_reads import read_short
 from horizon_py.engine.read.verdicts import Found, visible_fields
 from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.state.guard import Guard
 from horizon_py.engine.state.tasks import together
-from horizon_py.query.plans import is_id
-from horizon_py.query.requests import Include, Read
+from horizon_py.query.aggregates import tally
+from horizon_py.query.keys import token_of
+from horizon_py.query.requests import Aggregate, Include, Read
 from horizon_py.query.selection import Selection
-from horizon_py.query.values import ID, Doc, Json
+from horizon_py.query.values import Doc, Json, Path
 from horizon_py.rules.judge.access import ReadAccess, Refusal
+from horizon_py.rules.judge.alike import singled_out
 from horizon_py.rules.judge.reads import authorize_read
 from horizon_py.rules.model.principal import Principal
 from horizon_py.rules.model.validator import Validator
 
 _QUERIES_AT_ONCE = 128
 _FIRST_PAGE = 32
+
+
+class _Query(NamedTuple):
+    selection: Selection
+    access: ReadAccess
 
 
 class Joiner:
@@ -61,15 +73,13 @@ class Joiner:
         outer = [includes.outer_values(include, row) for row in rows]
         keys = list(map(includes.identity, outer))
         distinct = {k: values for k, values in zip(keys, outer, strict=True) if values is not None}
-        limits = self._finder.limits
         wanted = list(distinct.values())
         results: list[list[Doc]] = []
         for start in range(0, len(wanted), _QUERIES_AT_ONCE):
             if start:
                 await asyncio.sleep(0)
-            some = wanted[start : start + _QUERIES_AT_ONCE]
-            reads = [includes.widened(includes.read_for(include, v, limits)) for v in some]
-            results += await self._read_all(reads)
+            queries = self._authorized(include, wanted[start : start + _QUERIES_AT_ONCE])
+            results += await self._read_all(queries, sample.aggregate)
         flat = [doc for result in results for doc in result]
         sizes = [0] * len(flat)
         if sample.include:
@@ -82,39 +92,78 @@ class Joiner:
             cells[key] = includes.value_of(sample, flat[start:end]), size
         return [cells[key] for key in keys]
 
-    async def _read_all(self, reads: list[Read]) -> list[list[Doc]]:
-        """The reads differ only in their outer values."""
-        ruleset, first = self._guard.ruleset, reads[0]
-        accesses = []
-        for read in reads:
+    def _authorized(self, include: Include, wanted: list[dict[Path, Json]]) -> list[_Query]:
+        """One verdict serves all the queries that no template tells apart."""
+        ruleset, links = self._guard.ruleset, include.links or ()
+        paths = [own for own, _ in links]
+        special = singled_out(ruleset, self._principal, include.sample.collection, paths)
+        queries: list[_Query] = []
+        usual: _Query | None = None
+        for values in wanted:
+            linked = {own: values[outer] for own, outer in links}
+            is_usual = include.links is not None and special is not None
+            if special and not special.isdisjoint(map(token_of, linked.values())):
+                is_usual = False
+            if is_usual and usual:
+                clause = usual.selection.clauses[0] | linked
+                queries.append(_Query(replace(usual.selection, clauses=[clause]), usual.access))
+                continue
+            read = includes.widened(includes.read_for(include, values, self._finder.limits))
             try:
-                accesses.append(authorize_read(ruleset, self._principal, read))
+                access = authorize_read(ruleset, self._principal, read)
             except Refusal as refusal:
                 raise self._guard.refuse(refusal, self._principal, read) from None
-        await self._finder.source.ensure(Selection.of(first), accesses[0].wanted)
-        if "find" in first.options and ID in first.clauses[0] and len(set(map(id, accesses))) == 1:
-            return await self._by_id(reads, accesses[0])
-        return await together([self._rows(*pair) for pair in zip(reads, accesses, strict=True)])
+            queries.append(_Query(Selection.of(read), access))
+            if is_usual:
+                usual = queries[-1]
+        return queries
 
-    async def _by_id(self, reads: list[Read], access: ReadAccess) -> list[list[Doc]]:
-        """Under one access, their rows are read and judged as one page."""
-        selections = [Selection.of(read) for read in reads]
-        wanted = [s for s in selections if is_id(s.pinned[ID])] if access.limit else []
-        ids = [selection.pinned[ID] for selection in wanted]
-        stored = await self._finder.documents.get_batch(reads[0].collection, ids) if ids else []
-        docs = {id(s): doc for s, doc in zip(wanted, stored, strict=True) if doc and s.place(doc)}
-        search = self._finder.search(selections[0], access, self._guard.sandbox)
-        found = await search.filter(list(docs.values()))
-        shown = await self._shown(access, found)
-        rows = {id(doc): [row] for (doc, _), row in zip(found, shown, strict=True)}
-        return [rows.get(id(docs.get(id(selection))), []) for selection in selections]
+    async def _read_all(
+        self, queries: list[_Query], aggregate: Aggregate | None
+    ) -> list[list[Doc]]:
+        selection, access = queries[0]
+        await self._finder.source.ensure(selection, access.wanted)
+        results: dict[int, list[Doc]] = {}
+        if not (aggregate and aggregate.function == "count" and access.condition is True):
+            results = await self._short(queries, aggregate)
+        rest = [place for place in range(len(queries)) if place not in results]
+        if rest:
+            longer = await together([self._rows(*queries[place], aggregate) for place in rest])
+            results.update(zip(rest, longer, strict=True))
+        return [results[place] for place in range(len(queries))]
 
-    async def _rows(self, read: Read, access: ReadAccess) -> list[Doc]:
-        search = await self._finder.start(Selection.of(read), access, self._guard.sandbox)
+    async def _short(
+        self, queries: list[_Query], aggregate: Aggregate | None
+    ) -> dict[int, list[Doc]]:
+        """By their places, the results of those that have few rows and the first one's access."""
+        first, access = queries[0]
+        alike = {
+            place: query.selection
+            for place, query in enumerate(queries)
+            if query.access is access or query.access == access
+        }
+        source, search = (
+            self._finder.source,
+            self._finder.search(first, access, self._guard.sandbox),
+        )
+        pages = await read_short(source, search, list(alike.values()), aggregate, self._examined)
+        short = {at: found for at, found in zip(alike, pages, strict=True) if found is not None}
+        if aggregate:
+            self._note(len(short))
+            return {
+                at: [tally(aggregate, (doc for doc, _ in found))] for at, found in short.items()
+            }
+        shown = iter(await self._shown(access, [row for found in short.values() for row in found]))
+        return {at: list(islice(shown, len(found))) for at, found in short.items()}
+
+    async def _rows(
+        self, selection: Selection, access: ReadAccess, aggregate: Aggregate | None
+    ) -> list[Doc]:
+        search = await self._finder.start(selection, access, self._guard.sandbox)
         search.examined = self._examined
-        if read.aggregate:
+        if aggregate:
             self._note(1)
-            return [await search.aggregate(read.aggregate)]
+            return [await search.aggregate(aggregate, _FIRST_PAGE)]
         rows = []
         async with aclosing(search.pages(access.limit, first_page=_FIRST_PAGE)) as pages:
             async for found in pages:

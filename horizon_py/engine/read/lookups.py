@@ -20,18 +20,20 @@ from horizon_py.engine.state.reply import Reply
 from horizon_py.engine.state.tasks import Tasks
 from horizon_py.errors import HorizonError
 from horizon_py.protocol import frames
+from horizon_py.query.keys import token_of
 from horizon_py.query.plans import is_id
 from horizon_py.query.requests import Read
 from horizon_py.query.values import ID, Doc, Json
 from horizon_py.rules.compile.ruleset import Ruleset
 from horizon_py.rules.judge.access import Refusal, RowAccess
+from horizon_py.rules.judge.alike import singled_out
 from horizon_py.rules.judge.reads import authorize_read
-from horizon_py.rules.model.patterns import Anything, Fields, Items, Pattern
 from horizon_py.rules.model.principal import Principal
 from horizon_py.rules.model.validator import Validator
 
 _BATCH_READS = 1000
 _BATCHES_AT_ONCE = 2
+_SAMPLE_ID = "$hz_sample$"
 
 
 class LookupReply(Reply, Protocol):
@@ -67,22 +69,16 @@ def _plain_access(ruleset: Ruleset, principal: Principal, read: Read) -> RowAcce
 
 
 @lru_cache(maxsize=1024)
-def _for_any_id(ruleset: Ruleset, principal: Principal, collection: str) -> RowAccess | None:
-    """The plain access to a fetch of just an id, if no template cares which id that is."""
-    for rule in ruleset.applying(principal, collection, writing=False).allows:
-        steps = rule.template.read.steps if rule.template.read else {}
-        if not all(_takes_any_id(steps[name]) for name in steps.keys() & {"find", "find_all"}):
-            return None
-    options = {"collection": collection, "find": {"id": 0}}
-    return _plain_access(ruleset, principal, Read(collection, False, options, [{ID: 0}], 1))
-
-
-def _takes_any_id(pattern: Pattern) -> bool:
-    if isinstance(pattern, Items):
-        return all(map(_takes_any_id, pattern.items))
-    return isinstance(pattern, Fields) and isinstance(
-        pattern.fields.get("id", Anything()), Anything
-    )
+def _for_most_ids(
+    ruleset: Ruleset, principal: Principal, collection: str
+) -> tuple[RowAccess | None, frozenset[bytes]]:
+    """The plain access to a fetch of just an id, and the tokens of the ids that it is not for."""
+    others = singled_out(ruleset, principal, collection, [ID])
+    if others is None or token_of(_SAMPLE_ID) in others:
+        return None, frozenset()
+    options = {"collection": collection, "find": {"id": _SAMPLE_ID}}
+    read = Read(collection, False, options, [{ID: _SAMPLE_ID}], 1)
+    return _plain_access(ruleset, principal, read), others
 
 
 class Lookups:
@@ -103,8 +99,10 @@ class Lookups:
         if read.collection not in catalog.metadata.collections or not is_id(clause[ID]):
             return False
         ruleset, principal = catalog.ruleset, caller.principal
-        row = _for_any_id(ruleset, principal, read.collection) if len(read.options) == 2 else None
-        if (row := row or _plain_access(ruleset, principal, read)) is None:
+        row, others = _for_most_ids(ruleset, principal, read.collection)
+        if row is None or len(read.options) > 2 or (others and token_of(clause[ID]) in others):
+            row = _plain_access(ruleset, principal, read)
+        if row is None:
             return False
         lookup = _Lookup(clause[ID], read, reply, caller, principal, ruleset, row)
         if read.collection in self._waiting:

@@ -2,21 +2,27 @@
 
 import heapq
 import itertools
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager
-from dataclasses import replace
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
+
+from msgspec.structs import replace
 
 from horizon_py.engine.state.documents import Documents
 from horizon_py.engine.state.tasks import together
 from horizon_py.query.indexes import Scan
 from horizon_py.query.plans import Plan
+from horizon_py.query.rows import joined
 from horizon_py.query.selection import Selection
 from horizon_py.query.values import Doc
 
 Pages: TypeAlias = AsyncGenerator[list[Doc], None]
+Skimmed: TypeAlias = AsyncGenerator[Sequence[Doc], None]
+_Page = TypeVar("_Page")
 
 PAGE = 512
+_SKIMMED_PAGE = 2048
+_MOST_SKIMMED_SCANS = 16
 _SMALLEST_PAGE = 8
 _ROWS_AT_ONCE = 4096
 _RACE_PAGE = 128
@@ -61,7 +67,7 @@ async def _from_batch(documents: Documents, collection: str, scan: Scan) -> Page
 async def merged(documents: Documents, selection: Selection, plan: Plan, page: int) -> Pages:
     """The selection's rows that an ordered plan reaches, in order and without repeats."""
     page = min(page, PAGE)
-    async with _opened(documents, selection.collection, plan, page) as streams:
+    async with _opened(_streams(documents, selection.collection, plan, page)) as streams:
         heap: list[tuple[bytes, int, int, Doc]] = []
         arrival = itertools.count()
         left = [0] * len(streams)
@@ -98,12 +104,29 @@ async def unordered(documents: Documents, collection: str, plan: Plan, page: int
     ids, scans = plan.ids, plan.scans
     for start in range(0, max(len(ids), len(scans)), _SCANS_AT_ONCE):
         some = Plan(ids[start : start + _SCANS_AT_ONCE], scans[start : start + _SCANS_AT_ONCE])
-        async with _opened(documents, collection, some, page) as streams:
+        async with _opened(_streams(documents, collection, some, page)) as streams:
             if first := [doc for _, docs in streams for doc in docs or ()]:
                 yield first
             for stream, _ in streams:
                 async for docs in stream:
                     yield docs
+
+
+def skimmed(documents: Documents, collection: str, plan: Plan) -> Skimmed:
+    """As `unordered`, for a reader who looks at few rows of each long range."""
+    if plan.ids or len(plan.scans) > _MOST_SKIMMED_SCANS:
+        return unordered(documents, collection, plan, PAGE)
+    page = min(_SKIMMED_PAGE, _ROWS_AT_ONCE // max(len(plan.scans), 1))
+    return _chained([documents.skim(collection, replace(scan, page=page)) for scan in plan.scans])
+
+
+async def _chained(streams: list[Skimmed]) -> Skimmed:
+    async with _opened(streams) as opened:
+        if first := joined([page for _, page in opened if page]):
+            yield first
+        for stream, _ in opened:
+            async for rows in stream:
+                yield rows
 
 
 async def raced(documents: Documents, selection: Selection, own: Pages, narrow: Plan) -> Pages:
@@ -142,15 +165,17 @@ async def _by_id(documents: Documents, collection: str, plan: Plan) -> Pages:
     yield [doc for doc in await documents.get_many(collection, plan.ids) if doc]
 
 
-@asynccontextmanager
-async def _opened(
-    documents: Documents, collection: str, plan: Plan, page: int
-) -> AsyncIterator[list[tuple[Pages, list[Doc] | None]]]:
-    """Each of the plan's streams with its first page. The first pages are read together."""
+def _streams(documents: Documents, collection: str, plan: Plan, page: int) -> list[Pages]:
     page = min(page, max(_SMALLEST_PAGE, _ROWS_AT_ONCE // max(len(plan.scans), 1)))
     streams = [_stream(documents, collection, replace(scan, page=page)) for scan in plan.scans]
-    if plan.ids:
-        streams.append(_by_id(documents, collection, plan))
+    return [*streams, _by_id(documents, collection, plan)] if plan.ids else streams
+
+
+@asynccontextmanager
+async def _opened(
+    streams: list[AsyncGenerator[_Page, None]],
+) -> AsyncIterator[list[tuple[AsyncGenerator[_Page, None], _Page | None]]]:
+    """Each stream with its first page. The first pages are read together."""
     try:
         firsts = await together([_first(stream) for stream in streams])
         yield list(zip(streams, firsts, strict=True))
@@ -159,5 +184,5 @@ async def _opened(
             await stream.aclose()
 
 
-async def _first(stream: Pages) -> list[Doc] | None:
+async def _first(stream: AsyncGenerator[_Page, None]) -> _Page | None:
     return await anext(stream, None)

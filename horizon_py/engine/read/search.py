@@ -8,6 +8,7 @@ from typing import TypeAlias
 from horizon_py.engine.read.reach import Reach
 from horizon_py.engine.read.related import Related
 from horizon_py.engine.read.scans import PAGE, Pages
+from horizon_py.engine.read.sorting import Sorter
 from horizon_py.engine.read.sources import Source
 from horizon_py.engine.read.verdicts import Found, screen
 from horizon_py.errors import Code, HorizonError
@@ -18,13 +19,12 @@ from horizon_py.query.selection import Selection
 from horizon_py.query.values import ID, Doc
 from horizon_py.rules.judge.access import ReadAccess, Refusal, RowAccess
 from horizon_py.rules.model.binding import loosen
-from horizon_py.rules.model.conditions import NOTHING_READ, fields_read, holds
+from horizon_py.rules.model.conditions import NOTHING_READ, holds
 from horizon_py.sandbox.pool import Sandbox
 
 Weigh: TypeAlias = Callable[[list[Doc]], Awaitable[list[RowAccess | None]]]
 
 _SMALLEST_FILTERED_PAGE = 32
-_SORTED_AT_ONCE = 128
 _LONGEST_LIST = 2000
 _MOST_ANSWERS = 10_000
 
@@ -98,15 +98,16 @@ class Search:
         pairs = zip(docs, await self.admit(docs), strict=True)
         return [(doc, access) for doc, access in pairs if access is not None]
 
-    async def aggregate(self, aggregate: Aggregate) -> Doc:
+    async def aggregate(self, aggregate: Aggregate, first_page: int = PAGE) -> Doc:
         """Its one row. The store counts, where an index range is the whole filter."""
         access = self.access
         if aggregate.function == "count" and access.steady and not access.screening:
-            count = await self._source.count(self.selection, access.condition)
+            count = await self._source.count(self.selection, access)
             if count is not None:
                 return {"id": "count", "value": count}
         tally = Tally(aggregate)
-        async with aclosing(self.pages(None, fields=self.fields_for(aggregate))) as pages:
+        pages = self.pages(None, first_page=first_page, fields=self.fields_for(aggregate))
+        async with aclosing(pages):
             async for found in pages:
                 for doc, _ in found:
                     tally.add(doc)
@@ -118,8 +119,7 @@ class Search:
             return None
         paths = [aggregate.field or ID, ID, *self.selection.order]
         paths += [path for clause in self.selection.clauses for path in clause]
-        paths += [path for each in self.access.conditions() for path in fields_read(each)]
-        return tuple({path[0] for path in paths})
+        return tuple({path[0] for path in paths} | self.access.tested_fields)
 
     async def pages(
         self,
@@ -157,6 +157,8 @@ class Search:
                     await examined.add(self, 0 if selection.sorting else dropped)
 
     def slices(self) -> list[Slice]:
+        if self.access.steady:
+            return self.access.steady_slices
         return (self._reach or Reach(self.access.condition, {}, lasting=False)).slices()
 
     def _candidates(
@@ -192,26 +194,19 @@ class Search:
                     await examined.add(self, len(docs))
         else:
             indexed = None
+
+        def passes(doc: Doc) -> bool:
+            return holds(might, doc) and not (indexed and indexed.position(doc))
+
         enough = limit if self.access.steady and not self.access.screening else None
-        place, unsorted = selection.place, selection.unsorted()
-        rows: dict[bytes, Doc] = {}
-        last = None
+        sorter, unsorted = Sorter(selection, passes, enough), selection.unsorted()
         narrow = None if within is None else source.narrow(unsorted, within)
         narrow = narrow or source.narrow(unsorted, self.slices())
-        async with aclosing(source.any_order(unsorted, self.access.wanted, narrow)) as pages:
-            async for docs in pages:
-                await examined.add(self, len(docs))
-                if indexed:
-                    docs = [doc for doc in docs if indexed.position(doc) is None]
-                for start in range(0, len(docs), _SORTED_AT_ONCE):
-                    some = docs[start : start + _SORTED_AT_ONCE]
-                    for doc in some if last is None else selection.not_far_after(last, some):
-                        if holds(might, doc) and (position := place(doc)):
-                            rows[position] = doc
-                    if enough and len(rows) > enough:
-                        kept = sorted(rows)[:enough]
-                        rows, last = {position: rows[position] for position in kept}, rows[kept[-1]]
-        ordered = [rows[position] for position in sorted(rows)[:enough]]
+        async with aclosing(source.any_order(unsorted, self.access.wanted, narrow)) as found:
+            async for rows in found:
+                await examined.add(self, len(rows))
+                sorter.add(rows)
+        ordered = sorter.rows()
         for start in range(0, len(ordered), page):
             yield ordered[start : start + page]
 

@@ -1,16 +1,21 @@
 """Chooses the indexes for a selection and its filter, and opens the stream of their rows."""
 
-from horizon_py.engine.read.scans import PAGE, Pages, merged, own_rows, raced, unordered
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from horizon_py.engine.read.scans import PAGE, Pages, Skimmed, merged, own_rows, raced, skimmed
 from horizon_py.engine.state.catalog import Catalog
 from horizon_py.engine.state.documents import Documents
 from horizon_py.engine.state.tasks import together
 from horizon_py.errors import Code, HorizonError
-from horizon_py.query.indexes import Index, index_toml
-from horizon_py.query.plans import EVERYTHING, Plan, Slice, narrowed_plan
+from horizon_py.query.indexes import Index, Scan, index_toml
+from horizon_py.query.plans import EVERYTHING, MissingIndex, Plan, Slice, narrowed_plan, own_plan
 from horizon_py.query.selection import Selection
-from horizon_py.query.values import ID
+from horizon_py.query.values import ID, Doc, Json
+from horizon_py.rules.judge.access import ReadAccess
 from horizon_py.rules.model.conditions import Condition
-from horizon_py.rules.model.narrowing import exact_slices, index_for, slices
+from horizon_py.rules.model.narrowing import index_for, slices
 
 _MOST_MERGED = 2000
 _MOST_PAIRS = 10_000
@@ -72,26 +77,58 @@ class Source:
         """In the selection's order. `wanted` is the read's own filter."""
         if narrow and narrow.ordered and narrow.tight and len(narrow.scans) <= _MOST_MERGED:
             return merged(self._documents, selection, narrow, page)
-        plan = None if wanted is True else self._plan_by_filter(selection, wanted)
-        plan = plan or self._catalog.plan(selection)
-        own = own_rows(self._documents, selection, plan, page, None, None)
+        own = own_rows(self._documents, selection, self._plan(selection, wanted), page, None, None)
         if narrow is None:
             return own
         return raced(self._documents, selection, own, narrow)
 
-    def any_order(self, selection: Selection, wanted: Condition, narrow: Plan | None) -> Pages:
+    def any_order(self, selection: Selection, wanted: Condition, narrow: Plan | None) -> Skimmed:
         """Perhaps with repeats, and with rows from outside the selection."""
-        if narrow is None or not narrow.tight:
+        if narrow and not narrow.tight:
             return self.rows(selection, wanted, narrow, PAGE)
-        return unordered(self._documents, selection.collection, narrow, PAGE)
+        plan = narrow or self._plan(selection, wanted)
+        return skimmed(self._documents, selection.collection, plan)
 
-    async def count(self, selection: Selection, condition: Condition) -> int | None:
+    def _plan(self, selection: Selection, wanted: Condition) -> Plan:
+        plan = None if wanted is True else self._plan_by_filter(selection, wanted)
+        return plan or self._catalog.plan(selection)
+
+    async def first_rows(
+        self, selections: Sequence[Selection], size: int, fields: tuple[str, ...] | None
+    ) -> list[list[Doc] | None]:
+        """Up to `size` rows of each, before any `sorting`. None where it takes several ranges."""
+        collection = selections[0].collection
+        indexes = self._catalog.indexes(collection)
+        found: list[list[Doc] | None] = [None] * len(selections)
+        ids: dict[int, Json] = {}
+        scans: dict[int, Scan] = {}
+        for place, selection in enumerate(selections):
+            try:
+                plan = own_plan(selection, indexes)
+            except MissingIndex:
+                break
+            if not plan.scans and len(plan.ids) < 2:
+                found[place] = []
+                ids.update((place, id) for id in plan.ids)
+            elif not plan.ids and len(plan.scans) == 1:
+                scans[place] = replace(plan.scans[0], limit=size, page=size, fields=fields)
+        if ids:
+            docs = await self._documents.get_batch(collection, list(ids.values()))
+            for place, doc in zip(ids, docs, strict=True):
+                found[place] = [doc] if doc and selections[place].place(doc) else []
+        if scans:
+            pages = await self._documents.first_pages(collection, list(scans.values()))
+            for place, page in zip(scans, pages, strict=True):
+                found[place] = page
+        return found
+
+    async def count(self, selection: Selection, access: ReadAccess) -> int | None:
         """None unless the store can count: by ranges that hold just these rows, each once."""
         plan: Plan | None
-        if condition is True:
+        if access.condition is True:
             plan = self._catalog.plan(selection)
         else:
-            parts = exact_slices(condition)
+            parts = access.exact_slices
             plan = None if parts is None else self.narrow(selection, parts)
             if parts is None or plan is None or not (plan.ordered and plan.tight):
                 return None

@@ -60,6 +60,9 @@ class Documents:
     def scan(self, collection: str, scan: Scan) -> AsyncGenerator[list[Doc], None]:
         return self._store.scan(collection, scan)
 
+    def skim(self, collection: str, scan: Scan) -> AsyncGenerator[Sequence[Doc], None]:
+        return self._store.skim(collection, scan)
+
     def count(self, collection: str, scan: Scan) -> asyncio.Future[int]:
         # A batch for each index, so that one that has been dropped fails only its own scans.
         if (key := (collection, scan.index)) not in self._counts:
@@ -69,9 +72,12 @@ class Documents:
     def first_page(self, collection: str, scan: Scan) -> asyncio.Future[list[Doc]]:
         """All rows of a scan that has a `limit`."""
         if (key := (collection, scan.index)) not in self._first_pages:
-            read = partial(self._store.first_pages, collection)
-            self._first_pages[key] = Batcher(self.tasks, read)
+            self._first_pages[key] = Batcher(self.tasks, partial(self.first_pages, collection))
         return self._first_pages[key].submit(scan, (scan.limit or 0) * _TYPICAL_ROW_BYTES)
+
+    async def first_pages(self, collection: str, scans: Sequence[Scan]) -> list[list[Doc]]:
+        """As `first_page` for each, in one call to the store."""
+        return await self._store.first_pages(collection, scans)
 
     async def get_batch(self, collection: str, ids: Sequence[Json]) -> list[Doc | None]:
         """One call to the store. A document that many ask for is read once, and shared."""

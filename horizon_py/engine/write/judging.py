@@ -1,8 +1,9 @@
 """The rules' verdict on each case: their conditions, then their validators and the named checks."""
 
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import replace
 from typing import Any, TypeAlias
+
+from msgspec.structs import replace
 
 from horizon_py.engine.read.finder import Finder
 from horizon_py.engine.read.listing import plan_for

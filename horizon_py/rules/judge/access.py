@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from horizon_py.errors import Code, HorizonError, not_permitted, quote
+from horizon_py.query.plans import Slice
 from horizon_py.query.values import Doc
 from horizon_py.rules.compile.ruleset import Check
 from horizon_py.rules.model.conditions import (
@@ -13,11 +14,13 @@ from horizon_py.rules.model.conditions import (
     Known,
     all_of,
     any_of,
+    fields_read,
     holds,
     is_steady,
     negate,
 )
 from horizon_py.rules.model.masks import ALL, Mask, complement, intersection, union
+from horizon_py.rules.model.narrowing import exact_slices, slices
 from horizon_py.rules.model.validator import Validator
 
 
@@ -127,6 +130,20 @@ class ReadAccess:
     @cached_property
     def fields_depend_on_validators(self) -> bool:
         return self.runs_validators and len({grant.fields for grant in self.grants}) > 1
+
+    @cached_property
+    def steady_slices(self) -> list[Slice]:
+        """For a `steady` access: where its rows are. Reads that share the access share these."""
+        return slices(self.condition)
+
+    @cached_property
+    def exact_slices(self) -> list[Slice] | None:
+        return exact_slices(self.condition)
+
+    @cached_property
+    def tested_fields(self) -> set[str]:
+        """The top-level fields that its conditions look at."""
+        return {path[0] for each in self.conditions() for path in fields_read(each)}
 
     def conditions(self) -> list[Condition]:
         return [self.wanted, *(rule.where for rule in (*self.grants, *self.denials))]

@@ -1,11 +1,13 @@
 """An engine's parts, changed so that a request is judged in full and leaves no trace."""
 
 import asyncio
+import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import AsyncGenerator, Hashable, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import compress
+
+from msgspec.structs import replace
 
 from horizon_py.engine.engine import Engine
 from horizon_py.engine.read.finder import Finder
@@ -34,7 +36,7 @@ class DryRun:
             real.store, real.tasks, permissions=True, create_collections=False, create_indexes=False
         )
         # This catalog is never refreshed, so it must not wait for an index to be finished.
-        catalog.metadata = replace(real.catalog.metadata, building={})
+        catalog.metadata = dataclasses.replace(real.catalog.metadata, building={})
         catalog.ruleset = catalog.stored_rules = real.catalog.stored_rules
         catalog.current.set()
         self.finder = Finder(_UncommittedDocuments(real, self.changes), catalog, real.limits)
@@ -72,8 +74,11 @@ class _UncommittedDocuments(Documents):
             return self._overlaid(collection, scan)
         return super().scan(collection, scan)
 
-    def first_page(self, collection: str, scan: Scan) -> asyncio.Future[list[Doc]]:
-        return asyncio.ensure_future(self._rows(collection, scan))
+    def skim(self, collection: str, scan: Scan) -> AsyncGenerator[Sequence[Doc], None]:
+        return self.scan(collection, scan)
+
+    async def first_pages(self, collection: str, scans: Sequence[Scan]) -> list[list[Doc]]:
+        return [await self._rows(collection, scan) for scan in scans]
 
     def count(self, collection: str, scan: Scan) -> asyncio.Future[int]:
         async def counted() -> int:

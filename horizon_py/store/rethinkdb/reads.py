@@ -4,11 +4,11 @@ import asyncio
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, closing
-from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
 
+from msgspec.structs import replace
 from rethinkdb import r
 
 from horizon_py.query.indexes import PRIMARY, Bound, Index, Scan, is_array_index

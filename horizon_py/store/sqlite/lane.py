@@ -1,6 +1,7 @@
 """A thread that takes its work in batches."""
 
 import asyncio
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, TypeVar
@@ -12,9 +13,14 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 T = TypeVar("T")
 
+_Waiting = tuple[Job, asyncio.Future[Result]]
+
 
 class Lane(Generic[Job, Result]):
     """Jobs that come while a batch runs make up the next one, so a lone job never waits.
+
+    A `heavy` job is a batch by itself, and all light ones that have come go before the next such.
+    The thread does not wait for the event loop, which works on one result while the next is made.
 
     `work` runs on the thread. `done` or `failed` then runs on the event loop, once for each batch
     and in their order, before any caller hears, and even if the callers were cancelled.
@@ -28,22 +34,40 @@ class Lane(Generic[Job, Result]):
         failed: Callable[[Exception], None],
     ) -> None:
         self._thread = ThreadPoolExecutor(1, thread_name_prefix=name)
+        self._loop = asyncio.get_running_loop()
         self._work = work
         self._done = done
         self._failed = failed
-        self._queue: list[tuple[Job, asyncio.Future[Result]]] = []
-        self._draining: asyncio.Task[None] | None = None
+        self._this_turn: list[_Waiting[Job, Result]] = []
+        self._light: deque[_Waiting[Job, Result]] = deque()
+        self._heavy: deque[_Waiting[Job, Result]] = deque()
         self._closed = False
 
-    def submit(self, job: Job) -> asyncio.Future[Result]:
+    def submit(self, job: Job, *, heavy: bool = False) -> asyncio.Future[Result]:
         if self._closed:
             raise unavailable()
-        loop = asyncio.get_running_loop()
-        future: asyncio.Future[Result] = loop.create_future()
-        self._queue.append((job, future))
-        if self._draining is None:
-            self._draining = loop.create_task(self._drain())
+        future: asyncio.Future[Result] = self._loop.create_future()
+        if heavy:
+            self._heavy.append((job, future))
+            self._thread.submit(self._serve)
+        else:
+            if not self._this_turn:
+                self._loop.call_soon(self._hand_over)
+            self._this_turn.append((job, future))
         return future
+
+    async def submit_all(self, jobs: Sequence[Job]) -> list[Result]:
+        """Raises the error of one of those that fail."""
+        futures = [self.submit(job) for job in jobs]
+        if not futures:
+            return []
+        try:
+            await futures[-1]  # Light jobs end in their order.
+            return [future.result() for future in futures]
+        finally:
+            for future in futures:
+                if not future.cancel() and not future.cancelled():
+                    future.exception()
 
     async def call(self, function: Callable[[], T]) -> T:
         """Run something else on the thread, between two batches."""
@@ -54,34 +78,55 @@ class Lane(Generic[Job, Result]):
     async def close(self, last: Callable[[], None]) -> None:
         """Finish the jobs already taken, run `last` on the thread, and end it."""
         self._closed = True
-        try:
-            if self._draining is not None:
-                await asyncio.wait([self._draining])
-        finally:
-            ending = self._thread.submit(last)
-            self._thread.shutdown(wait=False)
+        self._hand_over()
+        ending = self._thread.submit(last)
+        self._thread.shutdown(wait=False)
         await asyncio.shield(asyncio.wrap_future(ending))
 
-    async def _drain(self) -> None:
-        try:
-            while self._queue:
-                batch, self._queue = self._queue, []
-                results = await self._run([job for job, _ in batch])
-                for (_, future), result in zip(batch, results, strict=True):
-                    if future.cancelled():
-                        continue
-                    if isinstance(result, Exception):
-                        future.set_exception(result)
-                    else:
-                        future.set_result(result)
-        finally:
-            self._draining = None
+    def _hand_over(self) -> None:
+        if self._this_turn:
+            self._light.extend(self._this_turn)
+            self._this_turn.clear()
+            self._thread.submit(self._serve)
 
-    async def _run(self, jobs: list[Job]) -> Sequence[Result | Exception]:
+    def _serve(self) -> None:
+        """On the thread, at least once after each arrival."""
+        if batch := [self._light.popleft() for _ in range(len(self._light))]:
+            self._run(batch)
+        if self._heavy:
+            self._run([self._heavy.popleft()])
+
+    def _run(self, batch: list[_Waiting[Job, Result]]) -> None:
         try:
-            catalog, results = await asyncio.wrap_future(self._thread.submit(self._work, jobs))
+            outcome = self._work([job for job, _ in batch])
         except Exception as error:
+            self._loop.call_soon_threadsafe(self._fail, batch, error)
+        else:
+            self._loop.call_soon_threadsafe(self._finish, batch, *outcome)
+
+    def _fail(self, batch: list[_Waiting[Job, Result]], error: Exception) -> None:
+        try:
             self._failed(error)
-            return [error] * len(jobs)
-        self._done(catalog, jobs, results)
-        return results
+        finally:
+            _answer(batch, [error] * len(batch))
+
+    def _finish(
+        self,
+        batch: list[_Waiting[Job, Result]],
+        catalog: Catalog,
+        results: Sequence[Result | HorizonError],
+    ) -> None:
+        try:
+            self._done(catalog, [job for job, _ in batch], results)
+        finally:
+            _answer(batch, results)
+
+
+def _answer(batch: list[_Waiting[Job, Result]], results: Sequence[Result | Exception]) -> None:
+    for (_, future), result in zip(batch, results, strict=True):
+        if future.cancelled():
+            continue
+        if isinstance(result, Exception):
+            future.set_exception(result)
+        else:
+            future.set_result(result)

@@ -1,4 +1,4 @@
-"""Reads, on the reader's thread.
+"""Reads, on a reader's thread.
 
 `sqlite3` lets go of the GIL several times for each statement and each row, and getting it back
 from a busy event loop takes far longer than the read. So a whole batch of reads is one statement
@@ -86,8 +86,9 @@ def key_range(scan: Scan, after: Doc | None) -> tuple[bytes, bytes]:
 class Reader:
     _db: sqlite3.Connection
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, cache_kib: int) -> None:
         self._path = path
+        self._cache_kib = cache_kib
         self._opened = False
         self._catalog = UNREAD
 
@@ -95,7 +96,7 @@ class Reader:
         self._db = file.connect(self._path)
         self._opened = True
         self._db.execute("PRAGMA query_only = ON")
-        self._db.execute("PRAGMA cache_size = -16384")
+        self._db.execute(f"PRAGMA cache_size = -{self._cache_kib}")
 
     def close(self) -> None:
         if self._opened:

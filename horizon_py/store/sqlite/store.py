@@ -1,10 +1,10 @@
-"""The embedded store's side on the event loop. SQLite itself runs on two threads."""
+"""The embedded store's side on the event loop. SQLite itself runs on three threads."""
 
 import asyncio
 import logging
 import sqlite3
 from collections.abc import AsyncGenerator, Callable, Sequence
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from functools import lru_cache, partial
 from itertools import compress
 from pathlib import Path
@@ -15,6 +15,7 @@ import msgspec
 from horizon_py.errors import Code, HorizonError, SetupError, unavailable
 from horizon_py.query.indexes import PRIMARY, Index, Scan
 from horizon_py.query.keys import id_key
+from horizon_py.query.rows import EncodedRows
 from horizon_py.query.values import Doc, Json
 from horizon_py.store.base import ADMIN_USER, USERS, Change, Feed, Metadata, Store, StoredRules
 from horizon_py.store.sqlite.batch import Write
@@ -27,17 +28,25 @@ from horizon_py.store.sqlite.writer import Commit, Writer
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+Page = TypeVar("Page", bound=Sequence[Doc])
 
 _POLL_SECONDS = 0.1
 _QUIET_SECONDS = 0.8
 _STEP_PAUSE_SECONDS = 0.004  # Longer than a writer in another process sleeps between two tries.
 _MAX_PAGE_ROWS = 2048
+_LIGHT_PAGE_ROWS = 512
+_LONG_SCAN_ROWS = 256
+_CACHE_KIB = 32 * 1024
+_LONG_SCAN_CACHE_KIB = 1024
 _decode = msgspec.json.Decoder().decode
 
 
 class _Threads(NamedTuple):
     reader: Reader
     reads: Lane[Read, Rows]
+    long_reader: Reader
+    long_reads: Lane[Read, Rows]
+    """The rest of each long scan, which would hold up other reads and empty their cache."""
     writer: Writer
     writes: Lane[Commit, list[bool]]
 
@@ -67,16 +76,21 @@ class SqliteStore(Store):
         async with self._opening:
             if self._threads is not None:
                 return
-            reader, writer = Reader(self._path), Writer(self._path, owner=self._owner)
+            reader = Reader(self._path, _CACHE_KIB)
+            long_reader = Reader(self._path, _LONG_SCAN_CACHE_KIB)
+            writer = Writer(self._path, owner=self._owner)
             threads = _Threads(
                 reader,
                 Lane("sqlite-reader", reader.read, self._after_reads, self._after_failure),
+                long_reader,
+                Lane("sqlite-scanner", long_reader.read, self._after_reads, self._after_failure),
                 writer,
                 Lane("sqlite-writer", writer.commit, self._after_commits, self._after_failure),
             )
             try:
                 await threads.writes.call(partial(writer.open, create))
                 await threads.reads.call(reader.open)
+                await threads.long_reads.call(long_reader.open)
                 self._threads = threads
             except (sqlite3.Error, OSError) as error:
                 raise SetupError(f"Cannot open the embedded store {self._path}: {error}") from error
@@ -109,16 +123,28 @@ class SqliteStore(Store):
             docs += _decode(rows.json)
         return docs
 
-    async def scan(self, collection: str, scan: Scan) -> AsyncGenerator[list[Doc], None]:
+    def scan(self, collection: str, scan: Scan) -> AsyncGenerator[list[Doc], None]:
+        return self._pages(collection, scan, _page_decoder(scan.needed_fields()))
+
+    def skim(self, collection: str, scan: Scan) -> AsyncGenerator[Sequence[Doc], None]:
+        return self._pages(collection, scan, EncodedRows)
+
+    async def _pages(
+        self, collection: str, scan: Scan, decode: Callable[[bytes], Page]
+    ) -> AsyncGenerator[Page, None]:
         after, left, size = scan.after, scan.limit, min(max(scan.page, 1), _MAX_PAGE_ROWS)
+        given = 0
         while left != 0:
             wanted = size if left is None else min(size, left)
-            rows = await self._running().reads.submit(_range(collection, scan, after, wanted))
-            page = _page_decoder(scan.needed_fields())(rows.json)
+            threads = self._running()
+            lane = threads.reads if given < _LONG_SCAN_ROWS else threads.long_reads
+            read = _range(collection, scan, after, wanted)
+            rows = await lane.submit(read, heavy=wanted > _LIGHT_PAGE_ROWS)
+            page = decode(rows.json)
             count = len(page)
             if count == 0:
                 return
-            after = page[-1]
+            after, given = page[-1], given + count
             yield page
             if count < wanted and not rows.cut_short:
                 return
@@ -216,7 +242,7 @@ class SqliteStore(Store):
         return self._threads
 
     async def _read_all(self, reads: Sequence[Read]) -> list[Rows]:
-        return await asyncio.gather(*map(self._running().reads.submit, reads))
+        return await self._running().reads.submit_all(reads)
 
     async def _refresh(self) -> None:
         await self._running().reads.submit(None)
@@ -245,7 +271,7 @@ class SqliteStore(Store):
                 self._stirred.set()
 
     def _notice(self, catalog: Catalog) -> None:
-        # The two threads report in no fixed order, so an older catalog may come second.
+        # The threads report in no fixed order, so an older catalog may come second.
         if catalog.revision > self._catalog.revision:
             before, self._catalog = self._catalog, catalog
             self._feeds.check(catalog)
@@ -292,7 +318,7 @@ def _page_decoder(fields: frozenset[str] | None) -> Callable[[bytes], list[Doc]]
 
 
 async def _stop(threads: _Threads) -> None:
-    try:
-        await threads.reads.close(threads.reader.close)
-    finally:
-        await threads.writes.close(threads.writer.close)
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(threads.writes.close, threads.writer.close)
+        stack.push_async_callback(threads.long_reads.close, threads.long_reader.close)
+        stack.push_async_callback(threads.reads.close, threads.reader.close)

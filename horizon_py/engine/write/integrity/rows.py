@@ -2,7 +2,8 @@
 
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from horizon_py.engine.state.catalog import Catalog
 from horizon_py.engine.state.documents import Documents
