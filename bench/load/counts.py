@@ -9,11 +9,12 @@ from bench.job import PROJECT, Job
 from bench.load.api import Api, OnPayload, Refused
 from bench.load.horizon import decode_frame
 from bench.load.pacing import Finish
-from bench.load.traffic import Traffic, acknowledged, settles, wrong_answer
+from bench.load.traffic import Traffic, acknowledged, ask, settles, wrong_answer
 from bench.load.watches import Watched
 from bench.rows import COLLECTION, Row, make_row, row_id
 
-_WARM_UP_SECONDS_A_ROW = 45e-6
+_WARM_UP_WRITES = 30
+_ROWS_FOR_EACH_WRITTEN = 1000
 
 
 class Counts(Traffic):
@@ -75,16 +76,19 @@ class LiveCount(Watched):
 
     def __init__(self, job: Job, api: Api) -> None:
         super().__init__(job, api)
-        self._added = self._removed = 0
+        self._warmed = self._added = self._removed = 0
         self._shown: int | None = None
 
     async def prove_rules(self) -> None:
         await super().prove_rules()
-        # The embedded store's writer and reader each cache 16 MiB, which is not the watch's.
-        await self.drive(_WARM_UP_SECONDS_A_ROW * self.workload.dataset.rows)
-        counted: asyncio.Future[object] = asyncio.get_running_loop().create_future()
-        self.horizon(0).count(ROOM, counted.set_result)
-        await counted
+        # Any writes fill the 16 MiB that the embedded store's writer caches, with no watch open.
+        user, client = self.lanes[0]
+        size = max(self.workload.dataset.rows // _ROWS_FOR_EACH_WRITTEN, 1)
+        for _ in range(_WARM_UP_WRITES):
+            rows = [make_row(next(self.numbers), user, ROOM) for _ in range(size)]
+            if (answer := await ask(client.store, rows)) != [row.id for row in rows]:
+                raise wrong_answer("store", f"the ids of {size} rows", answer)
+            self._warmed += size
 
     def watcher(self, number: int, synced: asyncio.Event) -> OnPayload:
         def receive(payload: bytes) -> None:
@@ -122,7 +126,7 @@ class LiveCount(Watched):
         self.horizon(lane).write(verb, COLLECTION.encode(), [row], done)
 
     async def verify(self) -> None:
-        exact = self.workload.dataset.rows + self._added - self._removed
+        exact = self.workload.dataset.rows + self._warmed + self._added - self._removed
         for _ in range(2):  # The first time, it may only be passing through the right value.
             await asyncio.sleep(0.1)
             if not await settles(lambda: self._shown == exact):

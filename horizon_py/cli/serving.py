@@ -146,5 +146,5 @@ def within_open_files(settings: Settings) -> Settings:
 def _tune_process() -> None:
     # Requests make many objects and no cycles, but each closed socket leaves some.
     gc.set_threshold(20_000, 2, 10)
-    # The embedded store's threads need the GIL for moments, and would wait 5 ms for it each time.
-    sys.setswitchinterval(0.001)
+    # The embedded store's threads need the GIL thrice a statement, and would wait 5 ms each time.
+    sys.setswitchinterval(0.0001)

@@ -5,6 +5,7 @@ every one of its fields is a field that the wanted rows are known to have.
 """
 
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from horizon_py.errors import HorizonError
@@ -82,17 +83,25 @@ def own_plan(selection: Selection, indexes: Collection[Index]) -> Plan:
             if is_id(clause[ID]):
                 plan.ids.append(clause[ID])
             continue
-        fitting = [
-            index
-            for index in (PRIMARY, *indexes)
-            if clause.keys() == set(index[: len(clause)])
-            and _sorts(index[len(clause) :], selection)
-        ]
-        if not fitting:
+        bounded = bool(selection.low or selection.high)
+        index = _own_index(tuple(clause), selection.order, bounded, frozenset(indexes))
+        if index is None:
             raise MissingIndex((*sorted(clause), *selection.order))
         if None not in clause.values():
-            plan.scans.append(_ordered_scan(selection, min(fitting), clause, len(clause)))
+            plan.scans.append(_ordered_scan(selection, index, clause, len(clause)))
     return plan
+
+
+@lru_cache(maxsize=1024)
+def _own_index(
+    equal: tuple[Path, ...], order: Index, bounded: bool, indexes: frozenset[Index]
+) -> Index | None:
+    fitting = [
+        index
+        for index in (PRIMARY, *indexes)
+        if set(equal) == set(index[: len(equal)]) and _sorts(index[len(equal) :], order, bounded)
+    ]
+    return min(fitting, default=None)
 
 
 def narrowed_plan(
@@ -154,7 +163,8 @@ def _choose(
         if pinned_unsorted == pinned and path not in selection.order:
             pinned_unsorted, gains = pinned + 1, narrows
         pinned += 1
-    if gains and _sorts(index[pinned_unsorted:], selection):
+    bounded = bool(selection.low or selection.high)
+    if gains and _sorts(index[pinned_unsorted:], selection.order, bounded):
         scan = _ordered_scan(selection, index, part.equal, pinned_unsorted)
         return _Choice(clause.keys() <= set(index), pinned, True, scan)
     following = index[pinned] if pinned < len(index) else ()
@@ -165,11 +175,9 @@ def _choose(
     return None
 
 
-def _sorts(tail: Index, selection: Selection) -> bool:
-    """Whether these last fields of an index give the selection's order. Ties sort by id."""
-    if (selection.low or selection.high) and not tail:
-        return False
-    return _without_id(tail) == _without_id(selection.order)
+def _sorts(tail: Index, order: Index, bounded: bool) -> bool:
+    """Whether these last fields of an index give that order. Ties sort by id."""
+    return bool(tail or not bounded) and _without_id(tail) == _without_id(order)
 
 
 def _without_id(fields: Index) -> Index:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import chain
 from operator import attrgetter
 from typing import Any, overload
 
@@ -10,16 +11,19 @@ import msgspec
 from horizon_py.query.values import ABSENT, Doc, Json, Path, lookup
 
 _decode = msgspec.json.Decoder().decode
-_split = msgspec.json.Decoder(list[msgspec.Raw]).decode
 _value_of = attrgetter("value")
 
 
 class EncodedRows(Sequence[Doc]):
-    """Skipping a row takes a sixth of the time that decoding it does."""
+    """Compact JSON, a row to a line. One field of all rows takes a fifth of decoding them."""
 
-    def __init__(self, array: bytes, rows: list[msgspec.Raw] | None = None) -> None:
-        self.array = array
-        self.rows = _split(array) if rows is None else rows
+    def __init__(self, texts: list[bytes], rows: list[bytes]) -> None:
+        self.texts = texts
+        self.rows = rows
+
+    @classmethod
+    def of(cls, text: bytes) -> "EncodedRows":
+        return cls([text], text.split(b"\n") if text else [])
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -38,12 +42,10 @@ class EncodedRows(Sequence[Doc]):
 
 def joined(pages: Sequence[Sequence[Doc]]) -> Sequence[Doc]:
     """The rows of several pages, none of them empty, as one."""
-    if len(pages) == 1:
-        return pages[0]
     encoded = [page for page in pages if isinstance(page, EncodedRows)]
     if encoded and len(encoded) == len(pages):
-        array = b"[%b]" % b",".join([memoryview(page.array)[1:-1] for page in encoded])
-        return EncodedRows(array, [row for page in encoded for row in page.rows])
+        texts = [text for page in encoded for text in page.texts]
+        return EncodedRows(texts, list(chain.from_iterable(page.rows for page in encoded)))
     return [doc for page in pages for doc in page]
 
 
@@ -51,7 +53,7 @@ def column(rows: Sequence[Doc], path: Path) -> list[Json]:
     """Each row's value at `path`, or None where it has none."""
     name, rest = path[0], path[1:]
     if isinstance(rows, EncodedRows) and (decode := _field_decoder(name)):
-        values = list(map(_value_of, decode(rows.array)))
+        values = list(map(_value_of, chain.from_iterable(map(decode, rows.texts))))
     else:
         values = [doc.get(name) for doc in rows]
     if rest:
@@ -66,4 +68,4 @@ def _field_decoder(name: str) -> Callable[[bytes], list[Any]] | None:
         row = msgspec.defstruct("row", [("value", Any, None)], rename={"value": name}, gc=False)
     except ValueError:
         return None
-    return msgspec.json.Decoder(list[row]).decode  # type: ignore[valid-type]
+    return msgspec.json.Decoder(row).decode_lines

@@ -1,7 +1,9 @@
 """Which rows a read wants, and in which order."""
 
+import operator
 from bisect import bisect_left
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from itertools import compress, repeat
 from types import NoneType
 from typing import Any, NamedTuple
 
@@ -81,10 +83,10 @@ class Selection(msgspec.Struct, frozen=True, gc=False):
         """The places of such values in the order of their `lead`, from that of `after` on."""
         sorting = self.sorting or Sorting()
         alike = self._comparable(values)
-        places = [place for place, value in enumerate(alike) if value is not None]
+        places = _places(alike, operator.is_not)
         places.sort(key=alike.__getitem__, reverse=self.descending)
         if sorting.missing and len(places) < len(alike):
-            lacking = [place for place, value in enumerate(alike) if value is None]
+            lacking = _places(alike, operator.is_)
             places = lacking + places if sorting.missing == "first" else places + lacking
         if self.after is not None and (start := self.lead(lookup(self.after, self.order[0]))):
             del places[: bisect_left(places, start, key=lambda n: self.lead(values[n]) or b"")]
@@ -180,6 +182,10 @@ class Selection(msgspec.Struct, frozen=True, gc=False):
             if key > high or (key == high and not self.high.closed):
                 return False
         return True
+
+
+def _places(values: list[Any], test: Callable[[Any, None], bool]) -> list[int]:
+    return list(compress(range(len(values)), map(test, values, repeat(None))))
 
 
 def _equals(doc: Doc, clause: dict[Path, Json]) -> bool:

@@ -120,7 +120,7 @@ class Store(ABC):
         """The rows of a range, in non-empty pages of bounded size, read at the caller's pace."""
 
     def skim(self, collection: str, scan: Scan) -> AsyncGenerator[Sequence[Doc], None]:
-        """As `scan`, for a reader who looks at few of the rows: pages may be `EncodedRows`."""
+        """As `scan`, for a reader who sorts: a page may be `EncodedRows`, in any order."""
         return self.scan(collection, scan)
 
     @abstractmethod

@@ -10,6 +10,7 @@ At most one task works on a view, and only while there is work. Each of its watc
 import asyncio
 import copy
 import logging
+import time
 from collections.abc import Hashable
 from typing import Final, Protocol
 
@@ -31,6 +32,10 @@ from horizon_py.rules.model.principal import Principal
 log = logging.getLogger(__name__)
 
 RETRY_SECONDS: Final = 0.25
+
+_CROWD = 200
+_REST_SHARE = 0.5
+_LONGEST_REST = 0.02
 
 
 class Watcher(Protocol):
@@ -70,6 +75,7 @@ class View:
         "_loaded",
         "_offsets",
         "_rows",
+        "_spent",
         "_task",
         "_views",
         "_watches",
@@ -94,6 +100,7 @@ class View:
             self._wake,
         )
         self._loaded = False
+        self._spent = 0.0
         self._task: asyncio.Task[None] | None = None
         self._watches: dict[Watcher, bool] = {}
         """For each, whether it is in step."""
@@ -157,6 +164,7 @@ class View:
             while self._watches and (self._joining or rows.has_work):
                 try:
                     await self._step()
+                    await self._rest()
                 except HorizonError as error:
                     if not error.retry:
                         raise
@@ -178,6 +186,12 @@ class View:
             if not self._watches:
                 rows.close()
 
+    async def _rest(self) -> None:
+        """A view that has kept the loop busy lets changes gather, to send several in one frame."""
+        spent, self._spent = self._spent, 0.0
+        if self._in_step >= _CROWD and not self._joining and not self._rows.doubtful:
+            await asyncio.sleep(min(spent * _REST_SHARE, _LONGEST_REST))
+
     def _fail_new_watches(self, error: HorizonError) -> None:
         """An open watch waits for the store to come back. A new one is told, as a fetch is."""
         for watch in [watch for watch in self._watches if not watch.synced]:
@@ -194,7 +208,9 @@ class View:
         due = rows.has_work
         while due and self._watches and not rows.outdated:
             if (step := await rows.advance()).events:
+                began = time.perf_counter()
                 await self._show(step)
+                self._spent += time.perf_counter() - began
             due = rows.overdue > 0 or rows.doubtful
         if not (joining and self._watches) or rows.outdated or rows.doubtful or rows.overdue > 0:
             return

@@ -112,10 +112,13 @@ class Member:
     paths: tuple[Path, ...]
     tokens: frozenset[bytes]
     rows: tuple[tuple[Json, ...], ...] = field(compare=False)
+    texts: frozenset[str] = field(compare=False)
+    """The strings among the values of its first field, which are found without making a token."""
 
     def holds(self, value: Json, doc: Json, facts: Facts) -> bool:
         if len(paths := self.paths) == 1:
-            return token_of(lookup(value, paths[0])) in self.tokens
+            value = lookup(value, paths[0])
+            return value in self.texts if type(value) is str else token_of(value) in self.tokens
         return b"".join([token_of(lookup(value, path)) for path in paths]) in self.tokens
 
 
@@ -276,7 +279,8 @@ def on_the_clock(value: Json, function: str, operand: Clock) -> Condition | None
 
 def member(paths: tuple[Path, ...], rows: Iterable[tuple[Json, ...]]) -> Condition:
     distinct = {b"".join(map(token_of, row)): row for row in rows}
-    return Member(paths, frozenset(distinct), tuple(distinct.values())) if distinct else False
+    texts = frozenset(v for row in distinct.values() for v in row[:1] if type(v) is str)
+    return bool(distinct) and Member(paths, frozenset(distinct), tuple(distinct.values()), texts)
 
 
 def negate(part: Condition) -> Condition:

@@ -2,7 +2,7 @@
 
 `sqlite3` lets go of the GIL several times for each statement and each row, and getting it back
 from a busy event loop takes far longer than the read. So a whole batch of reads is one statement
-with one row, and each read is a column of it that holds a JSON array.
+with one row, and each read is a column of it that holds a line of JSON for each document.
 """
 
 # Statements are put together from this file's constants; every value is a parameter.
@@ -30,8 +30,14 @@ _PAST = b"\xff"  # No key starts with it, so `key + _PAST` is past all that exte
 
 _PRIMARY_RANGE = "documents AS ordered WHERE collection = ?"
 _INDEX_RANGE = "entries AS ordered {} WHERE index_id = ?"
+_COLUMN = ", (SELECT CAST(group_concat(body, '\n') AS BLOB) FROM ({}))"
 _COUNT = "SELECT CAST(count(*) AS TEXT) AS body FROM {}"
 _WITH_BODY = "CROSS JOIN documents ON id = document"  # CROSS keeps the index as the outer loop.
+# Going through the file once takes a third less than jumping about in it.
+_IN_FILE_ORDER = (
+    "SELECT body FROM documents WHERE id IN ({0} LIMIT ?)"
+    " UNION ALL SELECT body FROM documents WHERE id = ({0} LIMIT 1 OFFSET ?)"
+)
 
 
 class Get(NamedTuple):
@@ -48,10 +54,12 @@ class Range(NamedTuple):
     descending: bool
     limit: int | None
     """None asks for the number of rows, in place of the rows."""
+    any_order: bool = False
+    """Whether it is enough that the row at the `limit` comes last."""
 
 
 class Rows(NamedTuple):
-    json: bytes
+    lines: bytes
     cut_short: bool = False
     """The page reached its size in bytes before its limit."""
 
@@ -60,7 +68,7 @@ Read: TypeAlias = Get | Range | None
 """None asks only for an up-to-date catalog."""
 
 _Plan: TypeAlias = tuple[str, list[object]]
-_NO_ROWS = Rows(b"[]")
+_NO_ROWS = Rows(b"")
 
 
 def key_range(scan: Scan, after: Doc | None) -> tuple[bytes, bytes]:
@@ -128,14 +136,18 @@ class Reader:
         # Sorted, so that the same mix of reads is the same statement, which is cached.
         order = sorted(plans, key=lambda at: plans[at][0])
         try:
-            revision, *arrays = self._run_together([plans[at] for at in order])
+            revision, *texts = self._run_together([plans[at] for at in order])
         except sqlite3.DataError:
             for at in order:
-                answers[at] = self._run_alone(plans[at], may_cut=isinstance(reads[at], Range))
+                if isinstance(read := reads[at], Range):
+                    ordered = self._plan(read._replace(any_order=False))
+                    answers[at] = self._run_alone(ordered, may_cut=True)
+                else:
+                    answers[at] = self._run_alone(plans[at], may_cut=False)
             # Read last: if it is still the catalog's, it was so for each of the reads.
             return self._db.execute(REVISION).fetchone()[0], answers
-        for at, array in zip(order, arrays, strict=True):
-            answers[at] = _NO_ROWS if array is None else Rows(b"[%b]" % array)
+        for at, text in zip(order, texts, strict=True):
+            answers[at] = _NO_ROWS if text is None else Rows(text)
         return revision, answers
 
     def _plan(self, read: Get | Range) -> _Plan:
@@ -151,10 +163,10 @@ class Reader:
                 [collection.id, *read.keys, *padding],
             )
         if read.fields == PRIMARY:
-            rows, number = _PRIMARY_RANGE, collection.id
+            rows, number, pointer = _PRIMARY_RANGE, collection.id, "id"
         elif read.fields in collection.ready:
-            rows = _INDEX_RANGE.format("" if read.limit is None else _WITH_BODY)
-            number = collection.ready[read.fields]
+            rows = _INDEX_RANGE.format("" if read.limit is None or read.any_order else _WITH_BODY)
+            number, pointer = collection.ready[read.fields], "document"
         else:
             raise no_index(read.collection, read.fields)
         if read.limit is None and (read.start, read.end) == (b"", _PAST):
@@ -163,15 +175,15 @@ class Reader:
         rows += " AND ordered.key >= ? AND ordered.key < ?"
         if read.limit is None:
             return _COUNT.format(rows), [number, read.start, read.end]
-        direction = "DESC" if read.descending else "ASC"
-        return (
-            f"SELECT body FROM {rows} ORDER BY ordered.key {direction} LIMIT ?",
-            [number, read.start, read.end, read.limit],
-        )
+        rows += f" ORDER BY ordered.key {'DESC' if read.descending else 'ASC'}"
+        if read.any_order:
+            sql = _IN_FILE_ORDER.format(f"SELECT {pointer} FROM {rows}")
+            return sql, [number, read.start, read.end, read.limit - 1] * 2
+        return f"SELECT body FROM {rows} LIMIT ?", [number, read.start, read.end, read.limit]
 
     def _run_together(self, plans: list[_Plan]) -> tuple[int, *tuple[bytes | None, ...]]:
         """Raises `DataError` when one of the results would be larger than a page."""
-        columns = [f", (SELECT CAST(group_concat(body) AS BLOB) FROM ({sql}))" for sql, _ in plans]
+        columns = [_COLUMN.format(sql) for sql, _ in plans]
         parameters = [parameter for _, some in plans for parameter in some]
         usual = self._db.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _PAGE_BYTES)
         try:
@@ -191,4 +203,4 @@ class Reader:
                 size += len(bodies[-1])
                 if may_cut and size >= _PAGE_BYTES:
                     break
-        return Rows(b"[%b]" % b",".join(bodies), cut_short=may_cut and size >= _PAGE_BYTES)
+        return Rows(b"\n".join(bodies), cut_short=may_cut and size >= _PAGE_BYTES)

@@ -38,7 +38,7 @@ _LIGHT_PAGE_ROWS = 512
 _LONG_SCAN_ROWS = 256
 _CACHE_KIB = 32 * 1024
 _LONG_SCAN_CACHE_KIB = 1024
-_decode = msgspec.json.Decoder().decode
+_decode = msgspec.json.Decoder().decode_lines
 
 
 class _Threads(NamedTuple):
@@ -120,17 +120,17 @@ class SqliteStore(Store):
             rows = await self._running().reads.submit(
                 Get(collection, keys[start : start + MAX_KEYS])
             )
-            docs += _decode(rows.json)
+            docs += _decode(rows.lines)
         return docs
 
     def scan(self, collection: str, scan: Scan) -> AsyncGenerator[list[Doc], None]:
         return self._pages(collection, scan, _page_decoder(scan.needed_fields()))
 
     def skim(self, collection: str, scan: Scan) -> AsyncGenerator[Sequence[Doc], None]:
-        return self._pages(collection, scan, EncodedRows)
+        return self._pages(collection, scan, EncodedRows.of, any_order=True)
 
     async def _pages(
-        self, collection: str, scan: Scan, decode: Callable[[bytes], Page]
+        self, collection: str, scan: Scan, decode: Callable[[bytes], Page], any_order: bool = False
     ) -> AsyncGenerator[Page, None]:
         after, left, size = scan.after, scan.limit, min(max(scan.page, 1), _MAX_PAGE_ROWS)
         given = 0
@@ -138,9 +138,9 @@ class SqliteStore(Store):
             wanted = size if left is None else min(size, left)
             threads = self._running()
             lane = threads.reads if given < _LONG_SCAN_ROWS else threads.long_reads
-            read = _range(collection, scan, after, wanted)
+            read = _range(collection, scan, after, wanted, any_order)
             rows = await lane.submit(read, heavy=wanted > _LIGHT_PAGE_ROWS)
-            page = decode(rows.json)
+            page = decode(rows.lines)
             count = len(page)
             if count == 0:
                 return
@@ -153,7 +153,7 @@ class SqliteStore(Store):
 
     async def count(self, collection: str, scans: Sequence[Scan]) -> list[int]:
         found = await self._read_all([_range(collection, s, s.after, None) for s in scans])
-        counts = [int(rows.json[1:-1]) for rows in found]
+        counts = [int(rows.lines) for rows in found]
         return [min(count, scan.limit or count) for scan, count in zip(scans, counts, strict=True)]
 
     async def _starts(self, collection: str, scans: Sequence[Scan]) -> list[tuple[list[Doc], bool]]:
@@ -165,7 +165,7 @@ class SqliteStore(Store):
         )
         starts = []
         for scan, rows in zip(scans, found, strict=True):
-            page = _page_decoder(scan.needed_fields())(rows.json)
+            page = _page_decoder(scan.needed_fields())(rows.lines)
             wanted = min(scan.limit or scan.page, _MAX_PAGE_ROWS)
             starts.append((page, len(page) < wanted and not rows.cut_short))
         return starts
@@ -304,8 +304,10 @@ class SqliteStore(Store):
             self._feeds.lose_all(unavailable())
 
 
-def _range(collection: str, scan: Scan, after: Doc | None, limit: int | None) -> Range:
-    return Range(collection, scan.index, *key_range(scan, after), scan.descending, limit)
+def _range(
+    collection: str, scan: Scan, after: Doc | None, limit: int | None, any_order: bool = False
+) -> Range:
+    return Range(collection, scan.index, *key_range(scan, after), scan.descending, limit, any_order)
 
 
 @lru_cache(maxsize=256)
@@ -314,7 +316,7 @@ def _page_decoder(fields: frozenset[str] | None) -> Callable[[bytes], list[Doc]]
     if fields is None:
         return _decode
     row = TypedDict("row", dict.fromkeys(fields, Any), total=False)  # type: ignore[misc]
-    return msgspec.json.Decoder(list[row]).decode  # type: ignore[return-value]
+    return msgspec.json.Decoder(row).decode_lines  # type: ignore[return-value]
 
 
 async def _stop(threads: _Threads) -> None:
