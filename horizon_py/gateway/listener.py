@@ -1,4 +1,4 @@
-"""The ports, and how long an HTTP connection may stay.
+"""The HTTP server on its ports, and how long an HTTP connection may stay.
 
 Load balancers reuse an idle connection for 60 s, so one that has finished a request stays for
 longer than that. One that is slow to send a request is closed soon: no other limit counts it.
@@ -13,10 +13,10 @@ from aiohttp import StreamReader, web
 
 from horizon_py.config.settings import Settings
 from horizon_py.errors import SetupError
+from horizon_py.gateway.ports import Ports
 
 KEEP_ALIVE_SECONDS = 75
 
-_BACKLOG = 4096
 _STOP_SECONDS = 6
 _HEADER_BYTES = 64 * 1024
 """Other apps of the domain set cookies, and a token may hold many claims."""
@@ -39,7 +39,7 @@ class Listener:
             max_field_size=_HEADER_BYTES,
             max_line_size=_HEADER_BYTES,
         )
-        self._ports: list[asyncio.Server] = []
+        self._ports: Ports | None = None
         self._silent: dict[web.RequestHandler, asyncio.TimerHandle] = {}
         """The connections that have not yet sent the head of a request."""
 
@@ -65,30 +65,22 @@ class Listener:
             return connection
 
         server.request_factory = begin_request
+        self._ports = Ports(accept, tls, self._patience)
         urls, port = [], settings.port
         for host in settings.bind:
             try:
-                listening = await self._loop.create_server(
-                    accept,
-                    host,
-                    port,
-                    ssl=tls,
-                    ssl_handshake_timeout=self._patience if tls else None,
-                    backlog=_BACKLOG,
-                    reuse_port=self._reuse_port or None,
-                )
+                sockets = await self._ports.listen(host, port, reuse_port=self._reuse_port)
             except (OSError, UnicodeError) as error:
                 raise cannot_listen(host, port, error) from None
-            self._ports.append(listening)
-            for address, bound, *_ in sorted((s.getsockname() for s in listening.sockets), key=len):
+            for address, bound, *_ in sorted((s.getsockname() for s in sockets), key=len):
                 name = f"[{address}]" if ":" in address else address
                 urls.append(f"{'https' if tls else 'http'}://{name}:{bound}")
                 port = port or bound
         return urls
 
     async def stop(self) -> None:
-        while self._ports:
-            self._ports.pop().close()
+        if self._ports:
+            await self._ports.close()
         await self._runner.cleanup()
         while self._silent:
             self._silent.popitem()[1].cancel()
