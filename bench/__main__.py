@@ -104,7 +104,7 @@ def main(
         raise click.UsageError("None of those workloads runs on any of those targets.")
     profiles = _profile_files(profile, plan) if profile else {}
     method = (
-        "three for the five workloads, a plain write and a shape; otherwise one"
+        "one of crowd, live-count, write-unique and write-references; otherwise three"
         if runs is None
         else f"{runs} of each workload"
     )

@@ -96,7 +96,7 @@ MAIN = {each.name: each for each in (_READ, _SCAN, _WRITE, _FANOUT, _INBOX)}
 
 
 def _ours(base: Workload, name: str, **changes: object) -> Workload:
-    return replace(base, **{"name": name, "targets": OURS, "runs": 1, "seconds": 1.5} | changes)
+    return replace(base, **{"name": name, "targets": OURS, "seconds": 1.5} | changes)
 
 
 def _lone(base: Workload, name: str, **changes: object) -> Workload:
@@ -110,7 +110,7 @@ def _single(name: str, kind: Kind, dataset: Dataset, **changes: object) -> Workl
     return _ours(Workload(name, kind, dataset, sockets=1, in_flight=1), name, **changes)
 
 
-def _constrained(access: Access, runs: int) -> Workload:
+def _constrained(access: Access, runs: int = 3) -> Workload:
     return _ours(_WRITE, f"write-{access}", dataset=Dataset(access, users=50), runs=runs)
 
 
@@ -133,7 +133,7 @@ CASES: dict[str, tuple[Workload, ...]] = {
         _ours(_INBOX, "inbox-where", dataset=replace(_INBOXES, access="where")),
         _ours(_INBOX, "inbox-exists", dataset=replace(_INBOXES, access="exists")),
         # A backlog takes time to show in an open loop, and the first pings are due in it.
-        _ours(_INBOX, "crowd", dataset=_CROWD, watchers=10_000, rate=1_000, seconds=22),
+        _ours(_INBOX, "crowd", dataset=_CROWD, watchers=10_000, rate=1_000, seconds=22, runs=1),
         _ours(_INBOX, "inbox-500", watchers=500),
         _ours(_FANOUT, "fanout-100", watchers=100),
         _ours(_READ, "read-100k", dataset=replace(_DOCS, rows=100_000)),
@@ -168,6 +168,7 @@ CASES: dict[str, tuple[Workload, ...]] = {
             watchers=1,
             sockets=4,
             in_flight=4,
+            runs=1,
         ),
     ),
     "joins": (
@@ -179,10 +180,9 @@ CASES: dict[str, tuple[Workload, ...]] = {
             targets=_WITH_POCKETBASE,
         ),
     ),
-    # A shape's goal is a tenth, which is about what two runs differ by.
     "constraints": (
-        _constrained("plain", runs=3),
-        _constrained("shape", runs=3),
+        _constrained("plain"),
+        _constrained("shape"),
         _constrained("unique", runs=1),
         _constrained("references", runs=1),
     ),

@@ -145,6 +145,6 @@ def within_open_files(settings: Settings) -> Settings:
 
 def _tune_process() -> None:
     # Requests make many objects and no cycles, but each closed socket leaves some.
-    gc.set_threshold(20_000, 2, 10)
+    gc.set_threshold(20_000, 0, 20)
     # The embedded store's threads need the GIL thrice a statement, and would wait 5 ms each time.
     sys.setswitchinterval(0.0001)

@@ -15,7 +15,6 @@ from horizon_py.query.values import TYPE
 Fields: TypeAlias = frozenset[str] | None
 """The fields of one argument that are read. None if it is used in any other way."""
 
-_FEWEST_CUT = 2
 _encode_lines = msgspec.json.Encoder().encode_lines
 _count_arguments = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
@@ -31,13 +30,13 @@ class Excerpts(NamedTuple):
 
 
 def of_contexts(parameters: Sequence[Fields] | None, contexts: Sequence[bytes]) -> Excerpts:
-    if parameters is None or len(contexts) < _FEWEST_CUT:
+    if parameters is None or len(contexts) < 2:
         return Excerpts(contexts)
     return _cut(_decoder(parameters[0] if parameters else frozenset()), contexts)
 
 
 def of_calls(parameters: Sequence[Fields] | None, calls: Sequence[bytes]) -> Excerpts:
-    if parameters is None or len(calls) < _FEWEST_CUT:
+    if parameters is None or len(calls) < 2:
         return Excerpts(calls)
     count = len(_count_arguments(calls[0]))
     read = (*parameters[1:], *[frozenset[str]()] * count)[:count]

@@ -10,6 +10,8 @@ _STEP_CALLS = 128
 _STEP_BYTES = 32 * 1024
 _SWEEP_CALLS = frames.MOST_CALLS * 3 // 4
 _SWEEP_BYTES = 256 * 1024
+_FEWEST_CUT = 8
+"""Cutting fewer calls down would cost the event loop more than it saves the worker."""
 _SMALL_CONTEXT = 256
 _SLOW_CONTEXTS = 2
 """After this many in one sweep, the documents are the likely cause, and the sweep gives up."""
@@ -29,6 +31,7 @@ class Judgement:
     verdicts = ""
     sent = 0
     losses = 0
+    _excerpts: excerpts.Excerpts | None = None
 
     def __init__(
         self,
@@ -40,8 +43,10 @@ class Judgement:
     ) -> None:
         self.program = program
         self.context = context
-        self._excerpts = excerpts.of_calls(program.seen, calls)
-        self.calls = self._excerpts.distinct
+        self.calls = calls
+        if len(calls) >= _FEWEST_CUT:
+            self._excerpts = excerpts.of_calls(program.seen, calls)
+            self.calls = self._excerpts.distinct
         self.owner = owner
         self.future = future
         # Recognises the client later without keeping it alive. The context is mixed in since an
@@ -63,7 +68,8 @@ class Judgement:
         self.verdicts += verdicts
         if len(self.verdicts) < len(self.calls):
             return False
-        self.future.set_result(self._excerpts.spread(self.verdicts))
+        cut = self._excerpts
+        self.future.set_result(self.verdicts if cut is None else cut.spread(self.verdicts))
         return True
 
     def give_up(self) -> None:

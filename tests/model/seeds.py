@@ -13,6 +13,16 @@ _CHOSEN = os.environ.get("MODEL_SEEDS")
 unhurried = pytest.mark.timeout(0) if _CHOSEN else lambda test: test
 _MOST_FAILURES = 6
 _WITHOUT = os.environ.get("MODEL_WITHOUT", "").split(",")
+_SMALL = {
+    "engine.live.view._CROWD": 1,
+    "engine.read.scans._SKIMMED_PAGE": 4,
+    "engine.read.short_reads._SHORT": 2,
+    "engine.read.sorting._SPARE_ROWS": 1,
+    "sandbox.jobs._FEWEST_CUT": 2,
+    "store.sqlite.store._LIGHT_PAGE_ROWS": 4,
+    "store.sqlite.store._LONG_SCAN_ROWS": 4,
+}
+"""Sizes for the odd seeds, under which a few rows and watchers take the paths of many."""
 
 
 def drawn(rng, feature, chance=1):
@@ -32,7 +42,10 @@ async def run_seeds(play, gateway, usual, expected):
     seen, failures = Counter(), []
     for seed in seeds:
         try:
-            await play(gateway, random.Random(seed), seen)
+            with pytest.MonkeyPatch.context() as patch:
+                for name, size in _SMALL.items() if seed % 2 else ():
+                    patch.setattr(f"horizon_py.{name}", size)
+                await play(gateway, random.Random(seed), seen)
         except Exception as error:
             error.add_note(f"Repeat with MODEL_SEEDS={seed}")
             failures.append(error)

@@ -163,6 +163,8 @@ async def test_scans_follow_the_order_of_keys(store):
         )
         expected = expected_rows(placed[index], scan)
         assert await rows(store, "things", scan) == expected, scan
+        skimmed = [doc async for page in store.skim("things", scan) for doc in page]
+        assert sorted(skimmed, key=_id) == sorted(expected, key=_id), scan
         found += bool(expected)
         scans.append((scan, expected))
     assert found > 250
@@ -172,6 +174,17 @@ async def test_scans_follow_the_order_of_keys(store):
     equal = [(scan, expected) for scan, expected in equal if scan.after is None]
     for some in (limited, equal, []):
         assert await store.first_pages("things", [s for s, _ in some]) == [e for _, e in some]
+
+
+def _id(doc):
+    return id_key(doc["id"])
+
+
+async def test_skimming_goes_on_past_a_page_that_its_size_cut_short(store):
+    await store.create_index(USERS, BY_N)
+    await insert(store, USERS, [{"id": n, "n": -n, "text": "x" * 300_000} for n in range(12)])
+    pages = [page async for page in store.skim(USERS, Scan(BY_N))]
+    assert sorted(doc["id"] for page in pages for doc in page) == list(range(12))
 
 
 async def test_first_pages_go_on_past_a_page_and_may_leave_out_fields(store):

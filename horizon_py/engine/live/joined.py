@@ -5,6 +5,7 @@ Each included query is a `Watch` of its own, and so is authorised, shared and cu
 
 import asyncio
 from collections.abc import Hashable
+from operator import attrgetter
 
 import msgspec
 from msgspec.structs import replace
@@ -13,6 +14,7 @@ from horizon_py.engine.live.joined_changes import Shown, changes_towards
 from horizon_py.engine.live.view import Views
 from horizon_py.engine.live.watch import Watch
 from horizon_py.engine.read import includes
+from horizon_py.engine.read.search import Examined
 from horizon_py.engine.state.callers import Caller, OpenWatch
 from horizon_py.engine.state.reply import Reply
 from horizon_py.errors import HorizonError
@@ -30,15 +32,13 @@ _OPENED_AT_ONCE = 64
 class _Item:
     """One row of a query, with the queries that it includes."""
 
-    __slots__ = ("branches", "doc", "fresh", "key", "shown")
+    __slots__ = ("branches", "doc", "key", "shown")
 
     def __init__(self, doc: Doc, branches: "list[_Branch | None]", shown: Shown | None) -> None:
         self.doc = doc
         self.key = id_key(doc["id"])
         self.branches = branches
         self.shown = shown
-        self.fresh = False
-        """Whether `shown` is up to date."""
 
 
 class _Branch:
@@ -49,9 +49,12 @@ class _Branch:
         self.key = key
         self.read = read
         self.items: list[_Item] = []
+        self.stale: dict[_Item, None] = {}
+        """The items whose `shown` is out of date."""
         self.users: dict[_Item, _Branch] = {}
         """The rows that include it, each with its own query."""
         self.synced = False
+        self.examined = 0
         self.watch: Watch | None = None
         self._shown: list[Shown] | None = None
 
@@ -84,19 +87,20 @@ class _Branch:
         while level:
             for branch in level:
                 branch._shown = None
-                for item in branch.users:
-                    item.fresh = False
+                for item, owner in branch.users.items():
+                    owner.stale[item] = None
             level = {owner for branch in level for owner in branch.users.values()}
 
     def shown(self) -> list[Shown]:
         """A row whose includes are still being read stays as it was, or is left out if new."""
         if self._shown is None:
             show = includes.plucked(self.read).show
-            for item in self.items:
-                if not item.fresh and all(b is None or b.whole() for b in item.branches):
+            for item in list(self.stale):
+                if all(b is None or b.whole() for b in item.branches):
                     parts = [[] if b is None else b.shown() for b in item.branches]
-                    item.shown, item.fresh = Shown.of(item.key, show(item.doc), parts), True
-            self._shown = [item.shown for item in self.items if item.shown]
+                    item.shown = Shown.of(item.key, show(item.doc), parts)
+                    del self.stale[item]
+            self._shown = list(filter(None, map(attrgetter("shown"), self.items)))
         return self._shown
 
     def whole(self) -> bool:
@@ -120,6 +124,8 @@ class JoinedWatch:
         self._sent: list[Shown] = []
         self._synced = self._closed = False
         self._unsynced = self._rows = 0
+        self._examined = Examined(views.finder.source)
+        """By the included queries that are open, when they were first read."""
         self._task: asyncio.Task[None] | None = None
         self._news = asyncio.Event()
         self.received: list[tuple[_Branch, bytes]] = []
@@ -218,6 +224,8 @@ class JoinedWatch:
         if frame.get("state") == "synced":
             branch.synced = True
             self._unsynced -= 1
+            if branch is not self._root and branch.watch and branch.watch.view:
+                branch.examined = branch.watch.view.charge(self._examined)
         branch.touch()
         if max(self._rows, len(self._branches)) > self._limits.max_included_rows:
             raise includes.too_many_included(self._limits)
@@ -229,6 +237,7 @@ class JoinedWatch:
         for included in item.branches:
             if included is not None:
                 included.users[item] = branch
+        branch.stale[item] = None
         self._rows += branch is not self._root
         return item
 
@@ -250,6 +259,7 @@ class JoinedWatch:
         branch.watch.authorize()
 
     def _release(self, owner: _Branch, item: _Item) -> None:
+        owner.stale.pop(item, None)
         self._rows -= owner is not self._root
         for branch in item.branches:
             if branch is None:
@@ -261,6 +271,7 @@ class JoinedWatch:
                 branch.watch = None
                 self._unopened.pop(branch, None)
                 self._unsynced -= not branch.synced
+                self._examined.count -= branch.examined
                 del self._branches[branch.key]
                 for inner in branch.items:
                     self._release(branch, inner)
@@ -268,7 +279,7 @@ class JoinedWatch:
     def _send(self) -> None:
         """Send the difference until the reader is congested."""
         wanted = self._root.shown()
-        if sum(row.size for row in wanted) > self._limits.max_included_rows:
+        if sum(map(attrgetter("size"), wanted)) > self._limits.max_included_rows:
             raise includes.too_many_included(self._limits)
         changes: list[bytes] = []
         size = 0

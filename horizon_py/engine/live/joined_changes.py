@@ -1,7 +1,9 @@
 """The changes that bring a client from one list of rows with includes to another."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import compress
+from operator import is_not
 
 from horizon_py.engine.read import includes
 from horizon_py.protocol import frames
@@ -75,14 +77,16 @@ def _inside(old: Shown, new: Shown, read: Read, path: list[Json]) -> Iterator[by
                 yield frames.encode(change | {"old_offset": old_offset, "new_offset": new_offset})
 
 
+def _same_for(these: Iterable[Shown], those: Iterable[Shown], most: int) -> int:
+    """How many rows at the start of the two are the very same."""
+    return next(compress(range(most), map(is_not, these, those)), most)
+
+
 def _moves(held: list[Shown], wanted: list[Shown]) -> Iterator[_Move]:
     """Each takes a row out, puts one in, or both for the same row. Applies them to `held`."""
-    start, end = 0, 0
     shorter = min(len(held), len(wanted))
-    while start < shorter and held[start] is wanted[start]:
-        start += 1
-    while end < shorter - start and held[-1 - end] is wanted[-1 - end]:
-        end += 1
+    start = _same_for(held, wanted, shorter)
+    end = _same_for(reversed(held), reversed(wanted), shorter - start)
     middle = wanted[start : len(wanted) - end]
     keys = {row.key for row in middle}
     for offset in reversed(range(start, len(held) - end)):

@@ -18,7 +18,7 @@ from horizon_py.engine.live.tracker import Tracker
 from horizon_py.engine.live.window import Event, Holder, Row, States, Window
 from horizon_py.engine.read.finder import Finder
 from horizon_py.engine.read.related import Following
-from horizon_py.engine.read.search import Search
+from horizon_py.engine.read.search import Examined, Search
 from horizon_py.engine.read.verdicts import Found
 from horizon_py.engine.state.feeds import Feeds
 from horizon_py.engine.state.router import Route, route_to
@@ -55,6 +55,7 @@ class LiveRows:
     __slots__ = (
         "_aggregate",
         "_changes",
+        "_examined",
         "_feeds",
         "_fields",
         "_finder",
@@ -89,7 +90,7 @@ class LiveRows:
         self._search: Search = finder.search(selection, access, sandbox)
         self._fields = aggregate and self._search.fields_for(aggregate)
         self._tracker: Tracker | None = None
-        self._most_tracked = 0
+        self._most_tracked = self._examined = 0
         self._changes: list[tuple[bytes, Doc | None]] = []
         self.selection = selection
         self.access = access
@@ -106,6 +107,11 @@ class LiveRows:
         tracker = self._tracker
         unsettled = tracker is not None and (tracker.has_revisions or not tracker.related.settled)
         return self.outdated or self.doubtful or unsettled or bool(self._changes)
+
+    def charge(self, examined: Examined) -> int:
+        """Add the rows that the last load examined to a larger read's, and say how many."""
+        examined.note(self._search, self._examined)
+        return self._examined
 
     def mark(self) -> None:
         self.overdue = len(self._changes)
@@ -146,7 +152,9 @@ class LiveRows:
                 self.holder = Window(limit, costly_refills=self.selection.sorting is not None)
             if (wanted := self.holder.capacity) is None or wanted > most:
                 wanted = most + 1 + (wanted or 0) - (limit or 0)
+            self._search.examined = examined = Examined(self._finder.source)
             await (self._sum_up() if self._aggregate else self._read_on(wanted))
+            self._search.examined, self._examined = None, examined.count
             await self._fill([])  # A row that moved during the read came twice.
             self._narrow_routes()
             self._tidy()

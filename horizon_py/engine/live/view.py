@@ -18,6 +18,7 @@ from horizon_py.engine.live.broadcast import Broadcast, Verdicts
 from horizon_py.engine.live.live_rows import LiveRows, Step
 from horizon_py.engine.live.window import Row
 from horizon_py.engine.read.finder import Finder
+from horizon_py.engine.read.search import Examined
 from horizon_py.engine.state.feeds import Feeds
 from horizon_py.engine.state.guard import Guard
 from horizon_py.engine.state.reply import Reply
@@ -112,6 +113,9 @@ class View:
     @property
     def doubtful(self) -> bool:
         return self._rows.doubtful
+
+    def charge(self, examined: Examined) -> int:
+        return self._rows.charge(examined)
 
     def join(self, watch: Watcher) -> None:
         """For a watch that is out of step, to catch up at the next chance."""

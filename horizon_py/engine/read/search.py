@@ -214,17 +214,21 @@ class Search:
 class Examined:
     """Counts the rows that a read goes through in vain, or sorts, and lets others run between."""
 
-    __slots__ = ("_count", "_source")
+    __slots__ = ("_source", "count")
 
     def __init__(self, source: Source) -> None:
         self._source = source
-        self._count = 0
+        self.count = 0
 
     async def add(self, search: Search, count: int) -> None:
-        self._count += count
-        if self._count > (most := self._source.most_examined):
+        self.note(search, count)
+        if self.count > PAGE:
+            await asyncio.sleep(0)
+
+    def note(self, search: Search, count: int) -> None:
+        """Raises `HorizonError` past the limit, with advice for that search."""
+        self.count += count
+        if count and self.count > (most := self._source.most_examined):
             advice = self._source.advice(search.selection, search.slices())
             message = f"A read may examine {most} rows that its index does not narrow. {advice}"
             raise HorizonError(Code.TOO_MANY_ROWS, message)
-        if self._count > PAGE:
-            await asyncio.sleep(0)

@@ -40,14 +40,19 @@ async def get(project: Project, collection: str, ids: Sequence[Json]) -> list[Do
     table = project.table(collection)
     if len(ids) == 1:
         return [await project.run(table.get(datum(ids[0])), collection)]
-    keys = list(map(id_key, ids))
+    keys = list(map(_name_of, ids))
     distinct = list(dict(zip(keys, ids, strict=True)).values())
-    found: dict[bytes, Doc] = {}
+    found: dict[str | bytes, Doc] = {}
     for start in range(0, len(distinct), _IDS_PER_QUERY):
         rows = table.get_all(r.args(datum(distinct[start : start + _IDS_PER_QUERY])))
         for doc in await project.run(rows.coerce_to("array"), collection):
-            found[id_key(doc["id"])] = doc
+            found[_name_of(doc["id"])] = doc
     return list(map(found.get, keys))
+
+
+def _name_of(id: Json) -> str | bytes:
+    """Equal for equal ids. Most are strings, which need no key for that."""
+    return id if type(id) is str else id_key(id)
 
 
 async def scan(project: Project, collection: str, scan: Scan) -> AsyncGenerator[list[Doc], None]:

@@ -13,6 +13,8 @@ OPEN = """
 [groups.default.rules.read]
 template = "collection('tasks').anyRead()"
 aggregate = true
+[groups.default.rules.remove]
+template = "collection('tasks').remove(any())"
 """
 TASKS = {"collection": "tasks"}
 
@@ -44,6 +46,12 @@ async def test_included_queries_share_the_limit_on_examined_rows(serve):
     children = TASKS | {"filter": {"parent": call("outer", "id")}}
     with pytest.raises(WireError, match="may examine 100 rows"):
         await ann.fetch("tasks", include={"children": children})
+    with pytest.raises(WireError, match=r"may examine 100 rows[\s\S]*parent"):
+        await ann.watch("tasks", include={"children": children})
+    first = await ann.watch("tasks", limit=1, include={"children": children})
+    for gone in range(3):  # A query that is no longer included gives its share back.
+        await ann.put("tasks", {"id": gone}, verb="remove")
+        await first.shows([gone + 1])
 
 
 async def test_a_watch_that_includes_too_much_is_refused_before_it_holds_it(serve, monkeypatch):
