@@ -1,10 +1,12 @@
 """The embedded store's file, and other processes beside its owner."""
 
 import asyncio
+import itertools
 import resource
 import sqlite3
 import subprocess
 import sys
+import threading
 from contextlib import closing
 
 import pytest
@@ -40,6 +42,32 @@ async def test_an_uninitialised_store_is_refused_and_nothing_is_made(open_sqlite
     with pytest.raises(SetupError, match=r"hz schema apply.*--schema-file.*--connect"):
         await open_sqlite(create=False)
     assert list(tmp_path.iterdir()) == []
+
+
+async def test_the_log_stays_short_though_reads_always_overlap(open_sqlite, tmp_path):
+    store, done = await open_sqlite(), threading.Event()
+
+    def overlap():
+        readers = [sqlite3.connect(tmp_path / "data.sqlite", isolation_level=None) for _ in "abc"]
+        for reader in itertools.cycle(readers):
+            reader.rollback()
+            if done.wait(0.01):
+                break
+            reader.execute("BEGIN")
+            reader.execute("SELECT * FROM revision").fetchall()
+        for reader in readers:
+            reader.close()
+
+    reading = asyncio.create_task(asyncio.to_thread(overlap))
+    sizes = []
+    try:
+        for n in range(80):
+            await insert(store, USERS, [{"id": n, "text": "x" * 2**20}])
+            sizes.append((tmp_path / "data.sqlite-wal").stat().st_size >> 20)
+    finally:
+        done.set()
+        await reading
+    assert 32 <= max(sizes) < 60
 
 
 async def test_the_files_are_private(open_sqlite, tmp_path):

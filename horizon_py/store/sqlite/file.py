@@ -18,6 +18,8 @@ APPLICATION_ID: Final = int.from_bytes(b"hzpy")
 
 _OLDEST_SQLITE = (3, 32)  # The first to take more than 999 parameters in a statement.
 _LOCK_WAIT_SECONDS = 10
+_LOG_BYTES = 32 * 1024 * 1024
+_LOG_WAIT_SECONDS = 0.25
 _FIRST_INTERNAL_NUMBER = 1_000_000_000
 
 # Documents have a rowid, unlike entries: in a WITHOUT ROWID table a search reads the whole of each
@@ -117,7 +119,7 @@ def prepare_for_writing(db: sqlite3.Connection) -> None:
     db.execute("PRAGMA cache_size = -16384")
     db.execute("PRAGMA temp_store = MEMORY")  # For the journals of single statements.
     db.execute("PRAGMA wal_autocheckpoint = 4096")
-    db.execute("PRAGMA journal_size_limit = 33554432")
+    db.execute(f"PRAGMA journal_size_limit = {_LOG_BYTES}")
     # SQLite's own waits grow to 100 ms, and would miss the short gaps that a busy writer leaves.
     db.execute("PRAGMA busy_timeout = 3")
 
@@ -158,6 +160,29 @@ def transaction(db: sqlite3.Connection) -> Iterator[None]:
                 Code.STORE_FULL, "The database's disk is full. Nothing was changed."
             ) from error
         raise (outcome_unknown() if committing else failed()) from error
+
+
+class Log:
+    """The write-ahead log starts again only when nobody reads from it, and readers may overlap."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = f"{path.resolve()}-wal"
+        self._most = _LOG_BYTES
+
+    def keep_short(self, db: sqlite3.Connection) -> None:
+        """If it has grown long, wait a moment for the reads that are under way."""
+        with suppress(OSError, sqlite3.Error):  # The next transaction meets any lasting fault.
+            size = os.stat(self._path).st_size
+            if size <= _LOG_BYTES:
+                self._most = _LOG_BYTES
+            elif size > self._most:
+                # Another program may read for hours, and must not hold up every write.
+                self._most = size + _LOG_BYTES // 2
+                deadline = time.monotonic() + _LOG_WAIT_SECONDS
+                while db.execute("PRAGMA wal_checkpoint(RESTART)").fetchone()[0]:
+                    if time.monotonic() > deadline:
+                        return
+                    time.sleep(0.001)
 
 
 def vacuum(db: sqlite3.Connection) -> None:

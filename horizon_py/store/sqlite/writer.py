@@ -65,6 +65,7 @@ class Writer:
         self._owner = owner
         self._held = ExitStack()
         self._catalog = UNREAD
+        self._log = file.Log(path)
 
     def open(self, create: bool) -> None:
         if create:
@@ -87,6 +88,7 @@ class Writer:
         self._held.close()
 
     def commit(self, commits: Sequence[Commit]) -> tuple[Catalog, list[list[bool] | HorizonError]]:
+        self._log.keep_short(self._db)
         with self._transaction() as catalog:
             known = [
                 (catalog.collections[name], writes)
