@@ -6,6 +6,7 @@ wave of reconnects no two logins would share a call to the store.
 
 import asyncio
 import logging
+import math
 import socket
 import ssl
 from collections.abc import Callable
@@ -18,6 +19,7 @@ log = logging.getLogger(__name__)
 _BACKLOG = 4096
 _ACCEPTS_A_TURN = 128
 _PAUSE_SECONDS = 0.5
+_QUIET_SECONDS = 60
 
 
 class Ports:
@@ -32,6 +34,7 @@ class Ports:
         self._loop = asyncio.get_running_loop()
         self._open: list[socket.socket] = []
         self._tasks = Tasks()
+        self._quiet_until = -math.inf
 
     async def listen(self, host: str, port: int, *, reuse_port: bool) -> list[socket.socket]:
         """A socket for each address of the host. Raises `OSError` or `UnicodeError`."""
@@ -68,7 +71,9 @@ class Ports:
                 continue
             except OSError as error:
                 # Such as too many open files. The port stays readable, and would spin the loop.
-                log.warning("New connections must wait: %s", error.strerror)
+                if self._loop.time() > self._quiet_until:
+                    self._quiet_until = self._loop.time() + _QUIET_SECONDS
+                    log.warning("New connections must wait: %s", error.strerror)
                 self._loop.remove_reader(port.fileno())
                 self._loop.call_later(_PAUSE_SECONDS, self._resume, port)
                 return

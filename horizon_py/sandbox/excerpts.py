@@ -15,6 +15,8 @@ from horizon_py.query.values import TYPE
 Fields: TypeAlias = frozenset[str] | None
 """The fields of one argument that are read. None if it is used in any other way."""
 
+_MOST_BYTES = 2 * 1024 * 1024
+"""Cutting runs on the event loop, in one piece. More than this goes whole."""
 _encode_lines = msgspec.json.Encoder().encode_lines
 _count_arguments = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
@@ -32,7 +34,8 @@ class Excerpts(NamedTuple):
 def of_contexts(parameters: Sequence[Fields] | None, contexts: Sequence[bytes]) -> Excerpts:
     if parameters is None or len(contexts) < 2:
         return Excerpts(contexts)
-    return _cut(_decoder(parameters[0] if parameters else frozenset()), contexts)
+    fields = parameters[0] if parameters else frozenset()
+    return Excerpts(contexts) if fields is None else _cut(_decoder(fields), contexts)
 
 
 def of_calls(parameters: Sequence[Fields] | None, calls: Sequence[bytes]) -> Excerpts:
@@ -44,6 +47,8 @@ def of_calls(parameters: Sequence[Fields] | None, calls: Sequence[bytes]) -> Exc
 
 
 def _cut(decode: Callable[[bytes], list[Any]], texts: Sequence[bytes]) -> Excerpts:
+    if sum(map(len, texts)) > _MOST_BYTES:
+        return Excerpts(texts)
     try:
         lines = _encode_lines(decode(b"[%b]" % b",".join(texts))).splitlines()
     except (msgspec.DecodeError, RecursionError):

@@ -63,3 +63,5 @@ def test_rows_that_agree_in_what_is_read_are_sent_once():
     cut = excerpts.of_calls(seen, [encode([doc]) for doc in DOCS[:3]])
     assert cut.distinct == [b'[{"owner":"u1"}]', b'[{"owner":"u2"}]']
     assert cut.spread("10") == "110"
+    large = [encode({"id": "ann", "text": "x" * 2**20})] * 3
+    assert excerpts.of_contexts(seen, large).distinct is large
