@@ -29,10 +29,12 @@ class Dataset(Struct, frozen=True):
     rows: int = 0
     rules: int = 0
     """If set, rules that match no request are added until there are this many."""
+    general: bool = False
+    """Whether its reads' validator is of the general kind, which is called for every row."""
 
     @property
     def name(self) -> str:
-        return f"{self.access}-{self.users}-{self.rows}-{self.rules}"
+        return f"{self.access}-{self.users}-{self.rows}-{self.rules}" + "-general" * self.general
 
     def seeded(self) -> list[Row]:
         """The rows of `COLLECTION`."""

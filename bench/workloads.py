@@ -138,6 +138,9 @@ CASES: dict[str, tuple[Workload, ...]] = {
         _ours(_FANOUT, "fanout-100", watchers=100),
         _ours(_READ, "read-100k", dataset=replace(_DOCS, rows=100_000)),
         _ours(_SCAN, "scan-1000", dataset=replace(_DOCS, rows=100_000)),
+        _ours(
+            _SCAN, "scan-general", dataset=replace(_DOCS, general=True), targets=(*OURS, "horizon")
+        ),
         _ours(_READ, "rules-30", dataset=replace(_DOCS, rules=30)),
         _ours(_WRITE, "batch-10", sockets=4, in_flight=4, batch=10),
         _ours(_WRITE, "batch-100", sockets=4, in_flight=4, batch=100),

@@ -23,6 +23,7 @@ from bench.rows import SHELVES, Row, make_row, room_id, user_id
 
 _AT = attrgetter("at")
 _READ_BACK = 200
+_MIXED_ROWS = 8
 _WARMUP_OPERATIONS = 3_000
 _SETTLING_SECONDS = 30
 
@@ -177,6 +178,20 @@ class Scans(Traffic):
     @property
     def weight(self) -> int:
         return len(self.seeded) // SHELVES
+
+    async def prove_rules(self) -> None:
+        """One row of another's, among many of one's own, must not come either."""
+        await super().prove_rules()
+        shelf = room_id(SHELVES)
+        lanes = [self.lanes[0]] * _MIXED_ROWS + [self.lanes[-1]] + [self.lanes[0]] * _MIXED_ROWS
+        for user, client in lanes:
+            row = make_row(next(self.numbers), user, shelf)
+            if (answer := await ask(client.store, [row])) != [row.id]:
+                raise wrong_answer("store", row.id, answer)
+        user, client = self.lanes[0]
+        answer = await ask(client.find_all, shelf)
+        if isinstance(answer, list) and any(row.owner != user for row in answer):
+            raise wrong_answer("a scan with one row of another's", "a refusal", answer)
 
     def begin(self, lane: int, finish: Finish) -> None:
         user, client = self.lanes[lane]

@@ -14,9 +14,9 @@ from bench.job import Job
 from bench.load.api import Api, OnPayload, Refused
 from bench.load.network import Connection, for_each
 from bench.load.pacing import Finish, closed_loop
-from bench.load.traffic import Traffic, settles, wrong_answer
+from bench.load.traffic import Traffic, ask, settles, wrong_answer
 from bench.load.window import apply_changes
-from bench.rows import WINDOW, Row, make_row, user_id
+from bench.rows import EVERYONE, WINDOW, Row, make_row, user_id
 
 _CONNECTING_AT_ONCE = 64
 _RECONNECTING_AT_ONCE = 1_000
@@ -169,6 +169,8 @@ class Fanout(Watched):
     async def prove_rules(self) -> None:
         """A stranger watches the room throughout, and must get no row."""
         await super().prove_rules()
+        if self.workload.dataset.access == "feed":
+            await self._prove_validator()
         if self.workload.dataset.access != "room":
             return
         synced = asyncio.Event()
@@ -180,6 +182,32 @@ class Fanout(Watched):
 
         await self.api.watch(STRANGER, 0, self.workload.dataset, receive)
         await synced.wait()
+
+    async def _prove_validator(self) -> None:
+        """A private row must not reach a stranger. Public ones then push it out of the window."""
+        user, client = self.lanes[0]
+        private = make_row(next(self.numbers), user, user)
+        public = [make_row(next(self.numbers), user, EVERYONE) for _ in range(WINDOW)]
+        synced, last_came, empty = asyncio.Event(), asyncio.Event(), self._held[0]
+        check_start = self.watcher(0, synced)
+
+        def receive(payload: bytes) -> None:
+            if not synced.is_set():
+                check_start(payload)
+            elif private.id.encode() in payload:
+                raise wrong_answer("a stranger's watch", "no private row", payload)
+            elif b'"error"' in payload or public[-1].id.encode() in payload:
+                last_came.set()
+
+        stranger = await self.api.watch(STRANGER, 0, self.workload.dataset, receive)
+        await synced.wait()
+        self._held[0] = empty
+        for row in (private, *public):
+            if (answer := await ask(client.store, [row])) != [row.id]:
+                raise wrong_answer("store", row.id, answer)
+        self._rows |= {row.id: row for row in public}
+        await last_came.wait()
+        stranger.hang_up()
 
     def watcher(self, number: int, synced: asyncio.Event) -> OnPayload:
         held = self._held

@@ -9,6 +9,7 @@ from bench.rows import COLLECTION, EVERYONE, WINDOW
 
 _DOCS = f"collection('{COLLECTION}')"
 _OWNED = "(context, doc) => doc.owner === context.id"
+_OWNED_IN_GENERAL = "(context, doc) => [doc.owner].some((owner) => owner === context.id)"
 _POST = {
     "template": _DOCS + ".store({id: any(), owner: userId(), to: any(), at: any(), text: any()})"
 }
@@ -94,6 +95,8 @@ def schema_toml(dataset: Dataset) -> str:
     elif dataset.access in _CONSTRAINTS:
         collections[COLLECTION] |= _CONSTRAINTS[dataset.access]
     rules = _RULES.get(dataset.access, _OPEN)
+    if dataset.general:
+        rules = rules | {"scan": rules["scan"] | {"validator": _OWNED_IN_GENERAL}}
     # The same collection and verb as the reads, and first in order, so none is cheap to pass over.
     unused = {
         f"other_{n}": {"template": _DOCS + f".find({{id: 'other-{n}'}}).fetch()"}
