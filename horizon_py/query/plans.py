@@ -85,8 +85,6 @@ def own_plan(selection: Selection, indexes: Collection[Index]) -> Plan:
             continue
         bounded = bool(selection.low or selection.high)
         index = _own_index(tuple(clause), selection.order, bounded, frozenset(indexes))
-        if index is None:
-            raise MissingIndex((*sorted(clause), *selection.order))
         if None not in clause.values():
             plan.scans.append(_ordered_scan(selection, index, clause, len(clause)))
     return plan
@@ -95,13 +93,16 @@ def own_plan(selection: Selection, indexes: Collection[Index]) -> Plan:
 @lru_cache(maxsize=1024)
 def _own_index(
     equal: tuple[Path, ...], order: Index, bounded: bool, indexes: frozenset[Index]
-) -> Index | None:
+) -> Index:
+    """Raises `MissingIndex`, so that only the fields of real indexes are ever remembered."""
     fitting = [
         index
         for index in (PRIMARY, *indexes)
         if set(equal) == set(index[: len(equal)]) and _sorts(index[len(equal) :], order, bounded)
     ]
-    return min(fitting, default=None)
+    if not fitting:
+        raise MissingIndex((*sorted(equal), *order))
+    return min(fitting)
 
 
 def narrowed_plan(

@@ -1,6 +1,6 @@
 """Pages of rows that stay JSON until they are looked at, and a page's values of one field."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import chain
 from operator import attrgetter
@@ -10,6 +10,8 @@ import msgspec
 
 from horizon_py.query.values import ABSENT, Doc, Json, Path, lookup
 
+_LONGEST_NAME = 128
+"""Decoders are kept, and a client may name any field."""
 _decode = msgspec.json.Decoder().decode
 _value_of = attrgetter("value")
 
@@ -27,6 +29,9 @@ class EncodedRows(Sequence[Doc]):
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def __iter__(self) -> Iterator[Doc]:
+        return map(_decode, self.rows)
 
     @overload
     def __getitem__(self, place: int) -> Doc: ...
@@ -52,7 +57,11 @@ def joined(pages: Sequence[Sequence[Doc]]) -> Sequence[Doc]:
 def column(rows: Sequence[Doc], path: Path) -> list[Json]:
     """Each row's value at `path`, or None where it has none."""
     name, rest = path[0], path[1:]
-    if isinstance(rows, EncodedRows) and (decode := _field_decoder(name)):
+    if (
+        isinstance(rows, EncodedRows)
+        and len(name) <= _LONGEST_NAME
+        and (decode := _field_decoder(name))
+    ):
         values = list(map(_value_of, chain.from_iterable(map(decode, rows.texts))))
     else:
         values = [doc.get(name) for doc in rows]

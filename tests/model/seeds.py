@@ -16,8 +16,9 @@ _WITHOUT = os.environ.get("MODEL_WITHOUT", "").split(",")
 _SMALL = {
     "engine.live.view._CROWD": 1,
     "engine.read.scans._SKIMMED_PAGE": 4,
-    "engine.read.short_reads._SHORT": 2,
+    "engine.read.short_reads.SHORT": 2,
     "engine.read.sorting._SPARE_ROWS": 1,
+    "engine.state.pace._TURN_SECONDS": 0,
     "sandbox.jobs._FEWEST_CUT": 2,
     "store.sqlite.store._LIGHT_PAGE_ROWS": 4,
     "store.sqlite.store._LONG_SCAN_ROWS": 4,

@@ -19,6 +19,7 @@ from horizon_py.engine.live.window import Event, Holder, Row, States, Window
 from horizon_py.engine.read.finder import Finder
 from horizon_py.engine.read.related import Following
 from horizon_py.engine.read.search import Examined, Search
+from horizon_py.engine.read.short_reads import SHORT
 from horizon_py.engine.read.verdicts import Found
 from horizon_py.engine.state.feeds import Feeds
 from horizon_py.engine.state.router import Route, route_to
@@ -109,7 +110,7 @@ class LiveRows:
         return self.outdated or self.doubtful or unsettled or bool(self._changes)
 
     def charge(self, examined: Examined) -> int:
-        """Add the rows that the last load examined to a larger read's, and say how many."""
+        """Add what the last load examined to a larger read's count, and say how much that is."""
         examined.note(self._search, self._examined)
         return self._examined
 
@@ -152,9 +153,10 @@ class LiveRows:
                 self.holder = Window(limit, costly_refills=self.selection.sorting is not None)
             if (wanted := self.holder.capacity) is None or wanted > most:
                 wanted = most + 1 + (wanted or 0) - (limit or 0)
-            self._search.examined = examined = Examined(self._finder.source)
+            self._search.examined = examined = Examined(self._finder.source, limit)
             await (self._sum_up() if self._aggregate else self._read_on(wanted))
-            self._search.examined, self._examined = None, examined.count
+            self._search.examined = None
+            self._examined = examined.needed if examined.needed >= SHORT else 0
             await self._fill([])  # A row that moved during the read came twice.
             self._narrow_routes()
             self._tidy()

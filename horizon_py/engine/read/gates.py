@@ -4,6 +4,8 @@ Under `exists('members', {room: outer('room'), user: userId()})`, a query for on
 question. With its answer filled in, nothing of the user is left in the access.
 """
 
+from collections.abc import Iterator
+
 from horizon_py.query.values import Json, Path, nested
 from horizon_py.rules.judge.access import ReadAccess
 from horizon_py.rules.model.binding import substitute
@@ -20,11 +22,20 @@ from horizon_py.rules.model.conditions import (
 
 def has_gate(access: ReadAccess, pinned: dict[Path, Json]) -> bool:
     """Whether that part depends on related documents or on the clock."""
-    if access.steady:
-        return False
-    parts = (node for condition in access.conditions() for node in nodes(condition))
-    leaves = (node for node in parts if isinstance(node, Leaf) and not is_steady(node))
-    return any(fields_read(leaf) <= pinned.keys() for leaf in leaves)
+    return any(fields <= pinned.keys() for fields in _unsteady_fields(access))
+
+
+def is_steady_behind_gate(access: ReadAccess, pinned: dict[Path, Json]) -> bool:
+    """Whether nothing else does."""
+    return all(fields <= pinned.keys() for fields in _unsteady_fields(access))
+
+
+def _unsteady_fields(access: ReadAccess) -> Iterator[set[Path]]:
+    """Those of the row that each test on related documents or the clock looks at."""
+    for condition in () if access.steady else access.conditions():
+        for node in nodes(condition):
+            if isinstance(node, Leaf) and not is_steady(node):
+                yield fields_read(node)
 
 
 def behind_gate(access: ReadAccess, pinned: dict[Path, Json], facts: Facts) -> ReadAccess:

@@ -123,9 +123,7 @@ class Joiner:
     ) -> list[list[Doc]]:
         selection, access = queries[0]
         await self._finder.source.ensure(selection, access.wanted)
-        results: dict[int, list[Doc]] = {}
-        if not (aggregate and aggregate.function == "count" and access.condition is True):
-            results = await self._short(queries, aggregate)
+        results = await self._short(queries, aggregate)
         rest = [place for place in range(len(queries)) if place not in results]
         if rest:
             longer = await together([self._rows(*queries[place], aggregate) for place in rest])
@@ -146,7 +144,9 @@ class Joiner:
             self._finder.source,
             self._finder.search(first, access, self._guard.sandbox),
         )
-        pages = await read_short(source, search, list(alike.values()), aggregate, self._examined)
+        if aggregate and search.counting_plan(aggregate):
+            return {}
+        pages = await read_short(source, search, list(alike.values()), aggregate)
         short = {at: found for at, found in zip(alike, pages, strict=True) if found is not None}
         if aggregate:
             self._note(len(short))

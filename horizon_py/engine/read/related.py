@@ -21,6 +21,7 @@ from horizon_py.engine.read.scans import unordered
 from horizon_py.engine.state.catalog import Catalog
 from horizon_py.engine.state.documents import Documents
 from horizon_py.engine.state.feeds import Feeds
+from horizon_py.engine.state.pace import Pace
 from horizon_py.engine.state.router import route_to
 from horizon_py.engine.state.tasks import together
 from horizon_py.errors import Code, HorizonError, quote
@@ -160,12 +161,16 @@ class Related:
         while pending:
             if self._stirred:
                 await self.settle()
-            facts, unanswered = self.evidence(), []
-            for place in pending:
+            facts, unanswered, pace = self.evidence(), [], Pace()
+            for done, place in enumerate(pending, 1):
                 try:
                     results[place] = judge(items[place], facts)
                 except Unanswered:
                     unanswered.append(place)
+                if done < len(pending) and pace.is_up():
+                    unanswered += pending[done:]
+                    await pace.let_others_run()
+                    break
             pending = unanswered
         return results
 

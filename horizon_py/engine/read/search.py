@@ -11,9 +11,10 @@ from horizon_py.engine.read.scans import PAGE, Pages
 from horizon_py.engine.read.sorting import Sorter
 from horizon_py.engine.read.sources import Source
 from horizon_py.engine.read.verdicts import Found, screen
+from horizon_py.engine.state.pace import paced_map
 from horizon_py.errors import Code, HorizonError
 from horizon_py.query.aggregates import Tally
-from horizon_py.query.plans import Slice
+from horizon_py.query.plans import Plan, Slice
 from horizon_py.query.requests import Aggregate
 from horizon_py.query.selection import Selection
 from horizon_py.query.values import ID, Doc
@@ -81,7 +82,7 @@ class Search:
         if access.unfiltered is not None:
             verdicts = [access.unfiltered] * len(docs)
         elif self.related is None:
-            verdicts = [access.for_row(doc, NOTHING_READ) for doc in docs]
+            verdicts = await paced_map(lambda doc: access.for_row(doc, NOTHING_READ), docs)
         elif self.weigh is not None:
             verdicts = await self.weigh(docs)
         else:
@@ -100,11 +101,8 @@ class Search:
 
     async def aggregate(self, aggregate: Aggregate, first_page: int = PAGE) -> Doc:
         """Its one row. The store counts, where an index range is the whole filter."""
-        access = self.access
-        if aggregate.function == "count" and access.steady and not access.screening:
-            count = await self._source.count(self.selection, access)
-            if count is not None:
-                return {"id": "count", "value": count}
+        if plan := self.counting_plan(aggregate):
+            return {"id": "count", "value": await self._source.count(self.selection, plan)}
         tally = Tally(aggregate)
         pages = self.pages(None, first_page=first_page, fields=self.fields_for(aggregate))
         async with aclosing(pages):
@@ -112,6 +110,12 @@ class Search:
                 for doc, _ in found:
                     tally.add(doc)
         return tally.row()
+
+    def counting_plan(self, aggregate: Aggregate) -> Plan | None:
+        """The ranges for the store to count, if that gives the aggregate."""
+        if aggregate.function != "count" or not self.access.steady or self.access.screening:
+            return None
+        return self._source.exact_plan(self.selection, self.access)
 
     def fields_for(self, aggregate: Aggregate) -> tuple[str, ...] | None:
         """The top-level fields that it takes to aggregate a row. None if validators see it."""
@@ -150,6 +154,7 @@ class Search:
                     found = found[:limit]
                     limit -= len(found)
                 if found:
+                    examined.found(len(found))
                     yield found
                 if limit == 0:
                     return
@@ -205,7 +210,7 @@ class Search:
         async with aclosing(source.any_order(unsorted, self.access.wanted, narrow)) as found:
             async for rows in found:
                 await examined.add(self, len(rows))
-                sorter.add(rows)
+                await sorter.add(rows)
         ordered = sorter.rows()
         for start in range(0, len(ordered), page):
             yield ordered[start : start + page]
@@ -214,11 +219,18 @@ class Search:
 class Examined:
     """Counts the rows that a read goes through in vain, or sorts, and lets others run between."""
 
-    __slots__ = ("_source", "count")
+    __slots__ = ("_source", "_wanted", "count", "needed")
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, wanted: int | None = None) -> None:
         self._source = source
+        self._wanted = wanted
         self.count = 0
+        self.needed = 0
+        """The count until `wanted` rows were found. A watch reads on, for spare ones."""
+
+    def found(self, rows: int) -> None:
+        if self._wanted is not None:
+            self._wanted -= rows
 
     async def add(self, search: Search, count: int) -> None:
         self.note(search, count)
@@ -228,6 +240,8 @@ class Examined:
     def note(self, search: Search, count: int) -> None:
         """Raises `HorizonError` past the limit, with advice for that search."""
         self.count += count
+        if self._wanted is None or self._wanted > 0:
+            self.needed += count
         if count and self.count > (most := self._source.most_examined):
             advice = self._source.advice(search.selection, search.slices())
             message = f"A read may examine {most} rows that its index does not narrow. {advice}"

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from itertools import islice
+from typing import Final
 
-from horizon_py.engine.read.gates import has_gate
-from horizon_py.engine.read.search import Examined, Search
+from horizon_py.engine.read.gates import is_steady_behind_gate
+from horizon_py.engine.read.search import Search
 from horizon_py.engine.read.sources import Source
 from horizon_py.engine.read.verdicts import Found
 from horizon_py.query.requests import Aggregate
 from horizon_py.query.selection import Selection
 
-_SHORT = 16
+SHORT: Final = 16
+"""Examining fewer rows than this is part of what any query costs, and counts towards no limit."""
 
 
 async def read_short(
@@ -18,7 +20,6 @@ async def read_short(
     search: Search,
     selections: Sequence[Selection],
     aggregate: Aggregate | None,
-    examined: Examined,
 ) -> list[Found | None]:
     """The rows of each selection, or None where they take a search of their own.
 
@@ -27,18 +28,19 @@ async def read_short(
     access, sorting, limit = search.access, search.selection.sorting, search.access.limit
     if limit == 0:
         return [[] for _ in selections]
-    may_stop = limit is not None and limit <= _SHORT and not sorting
-    size = limit if limit and may_stop and access.unfiltered and not access.screening else _SHORT
-    pages = await source.first_rows(selections, size, aggregate and search.fields_for(aggregate))
+    may_stop = limit is not None and limit <= SHORT and not sorting
+    size = limit if limit and may_stop and access.unfiltered and not access.screening else SHORT
+    pages = await source.first_rows(
+        selections, search.slices(), size, aggregate and search.fields_for(aggregate)
+    )
     pages = [
         None if page is None or (len(page) == size and not may_stop) else page for page in pages
     ]
     docs = [doc for page in pages for doc in page or ()]
-    if docs and not access.steady and not has_gate(access, search.selection.pinned):
+    if docs and not is_steady_behind_gate(access, search.selection.pinned):
         await search.prepare()
     verdicts = iter(await search.admit(docs))
     results: list[Found | None] = []
-    in_vain = 0
     for selection, page in zip(selections, pages, strict=True):
         if not page:
             results.append(None if page is None else [])
@@ -48,9 +50,7 @@ async def read_short(
         if len(page) == size and len(found) < (limit or 0):
             results.append(None)
             continue
-        in_vain += len(page) if sorting else len(page) - len(found)
         results.append((_in_order(selection, found) if sorting else found)[:limit])
-    await examined.add(search, in_vain)
     return results
 
 

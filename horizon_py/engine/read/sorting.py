@@ -3,6 +3,7 @@
 from bisect import bisect
 from collections.abc import Callable, Sequence
 
+from horizon_py.engine.state.pace import Pace, paced_map
 from horizon_py.query.rows import column
 from horizon_py.query.selection import Selection
 from horizon_py.query.values import Doc
@@ -27,11 +28,10 @@ class Sorter:
         self._last: bytes | None = None
         """A position that at least `enough` rows are not after."""
 
-    def add(self, page: Sequence[Doc]) -> None:
+    async def add(self, page: Sequence[Doc]) -> None:
         selection, enough = self._selection, self._enough
         if enough is None or len(self._rows) + len(page) <= enough:
-            for doc in page[:]:
-                self._keep(doc)
+            await paced_map(self._keep, page)
             return
         values = column(page, selection.order[0])
         ranking = selection.ranking(values)
@@ -41,8 +41,10 @@ class Sorter:
                 return len(ranking)
             return bisect(ranking, self._last, key=lambda at: selection.lead(values[at]) or b"")
 
-        done, stop = 0, end()
+        done, stop, pace = 0, end(), Pace()
         while done < stop:
+            if pace.is_up():
+                await pace.let_others_run()
             self._keep(page[ranking[done]])
             done += 1
             spare = max(_SPARE_ROWS, enough // 8) if self._last else 0

@@ -94,19 +94,29 @@ class Source:
         return plan or self._catalog.plan(selection)
 
     async def first_rows(
-        self, selections: Sequence[Selection], size: int, fields: tuple[str, ...] | None
+        self,
+        selections: Sequence[Selection],
+        parts: list[Slice],
+        size: int,
+        fields: tuple[str, ...] | None,
     ) -> list[list[Doc] | None]:
-        """Up to `size` rows of each, before any `sorting`. None where it takes several ranges."""
+        """Up to `size` rows of each, before any `sorting`. None where it takes several ranges.
+
+        The selections differ only in their values. Rows outside the `parts` may be left out.
+        """
         collection = selections[0].collection
         indexes = self._catalog.indexes(collection)
         found: list[list[Doc] | None] = [None] * len(selections)
         ids: dict[int, Json] = {}
         scans: dict[int, Scan] = {}
+        narrows = bool((first := self.narrow(selections[0], parts)) and first.tight)
         for place, selection in enumerate(selections):
             try:
-                plan = own_plan(selection, indexes)
+                plan = self.narrow(selection, parts) if narrows else own_plan(selection, indexes)
             except MissingIndex:
                 break
+            if plan is None or not (plan.ordered and plan.tight):
+                continue
             if not plan.scans and len(plan.ids) < 2:
                 found[place] = []
                 ids.update((place, id) for id in plan.ids)
@@ -122,8 +132,8 @@ class Source:
                 found[place] = page
         return found
 
-    async def count(self, selection: Selection, access: ReadAccess) -> int | None:
-        """None unless the store can count: by ranges that hold just these rows, each once."""
+    def exact_plan(self, selection: Selection, access: ReadAccess) -> Plan | None:
+        """Ranges that hold just the rows that pass its conditions, each once, if there are such."""
         plan: Plan | None
         if access.condition is True:
             plan = self._catalog.plan(selection)
@@ -135,8 +145,9 @@ class Source:
             tested = {path for part in parts for path in part.equal}
             if any(not tested <= set(scan.index[: len(scan.prefix)]) for scan in plan.scans):
                 return None
-        if plan.ids or not plan.is_disjoint():
-            return None
+        return plan if not plan.ids and plan.is_disjoint() else None
+
+    async def count(self, selection: Selection, plan: Plan) -> int:
         counts = [self._documents.count(selection.collection, scan) for scan in plan.scans]
         return sum(await together(counts))
 

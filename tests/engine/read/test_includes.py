@@ -3,6 +3,7 @@
 import pytest
 
 from horizon_py.protocol.plain_calls import with_outer
+from tests.engine.read.test_cost import Meter
 from tests.support.wire import WireError, call
 
 SCHEMA = """
@@ -46,6 +47,18 @@ aggregate = true
 template = "collection('notes').findAll({post: any(0, 1, 15, 16, 17)}).anyRead()"
 [groups.small.rules.notes]
 template = "collection('notes').findAll({post: number(0, 39)}).anyRead()"
+"""
+SHARED = """
+[collections.notes]
+indexes = ["post"]
+[collections.members]
+indexes = ["user_post"]
+[collections.shares]
+indexes = ["user"]
+[groups.default.rules.read]
+template = "collection('notes').anyRead()"
+where = '''or(exists('members', {post: outer('post'), user: userId()}),
+  exists('shares', {note: outer('id'), user: userId()}))'''
 """
 SIZES = [0, 1, 15, 16, 17, 40]
 NOTES = {"collection": "notes", "find_all": [{"post": call("outer", "id")}]}
@@ -97,6 +110,16 @@ async def test_short_and_long_ones_under_each_kind_of_rule(serve):
         assert len(await user.fetch("posts", limit=5, include={"notes": NOTES})) == 5
         with pytest.raises(WireError, match="not permitted"):
             await user.fetch("posts", include={"notes": NOTES})
+
+
+async def test_a_rule_with_a_gate_still_lists_its_other_links(serve, monkeypatch):
+    gateway = await serve(SHARED)
+    await gateway.admin.put("notes", *({"id": n, "post": n // 5} for n in range(50)))
+    await gateway.admin.put("shares", *({"user": "ann", "note": n} for n in range(0, 50, 2)))
+    ann, meter = await gateway.user("ann"), Meter(gateway.store, monkeypatch)
+    rows = await ann.fetch("notes", below=[{"id": 10}, "open"], include={"notes": NOTES})
+    assert [len(row["notes"]) for row in rows] == [3] * 5
+    assert meter.rows < 200
 
 
 async def test_a_read_by_id_gets_the_rule_that_names_that_id(serve):

@@ -33,7 +33,7 @@ def some_docs(draw, values, path):
     return docs
 
 
-def test_the_first_rows_are_those_of_a_whole_sort():
+async def test_the_first_rows_are_those_of_a_whole_sort():
     draw = random.Random(1)
     paths = [("due",), ("in", "due"), ('a "name"\n',)]
     sortings = [Sorting("last"), Sorting("first", True), Sorting(None, True)]
@@ -48,18 +48,18 @@ def test_the_first_rows_are_those_of_a_whole_sort():
             rest = ordered[after + 1 :] if start else ordered
             selection = whole.starting_after(start) if start else whole
             sorter = Sorter(selection, lambda doc: doc["id"] % 3 > 0, enough)
-            sorter.add(joined([encoded(docs[:30]), encoded(docs[30:60])]))
-            sorter.add(docs[50:90])
-            sorter.add(encoded(docs[90:]))
+            await sorter.add(joined([encoded(docs[:30]), encoded(docs[30:60])]))
+            await sorter.add(docs[50:90])
+            await sorter.add(encoded(docs[90:]))
             assert sorter.rows() == [doc for doc in rest if doc["id"] % 3][:enough], selection
 
 
-def test_a_short_list_tests_few_rows():
+async def test_a_short_list_tests_few_rows():
     docs = [{"id": n, "due": n * 7919 % 2000} for n in range(2000)]
     tested = []
     selection = Selection("t", [{}], (("due",),), sorting=Sorting("last"))
     sorter = Sorter(selection, lambda doc: tested.append(doc) or True, 50)
-    sorter.add(encoded(docs))
+    await sorter.add(encoded(docs))
     assert [doc["due"] for doc in sorter.rows()] == list(range(50))
     assert len(tested) == 50
 
