@@ -15,9 +15,9 @@ _MOST_FAILURES = 6
 _WITHOUT = os.environ.get("MODEL_WITHOUT", "").split(",")
 _SMALL = {
     "engine.live.view._CROWD": 1,
-    "engine.read.scans._SKIMMED_PAGE": 4,
+    "engine.read.rows.scans._SKIMMED_PAGE": 4,
     "engine.read.short_reads.SHORT": 2,
-    "engine.read.sorting._SPARE_ROWS": 1,
+    "engine.read.rows.sorting._SPARE_ROWS": 1,
     "engine.state.pace._TURN_SECONDS": 0,
     "sandbox.jobs._FEWEST_CUT": 2,
     "store.sqlite.store._LIGHT_PAGE_ROWS": 4,

@@ -5,10 +5,10 @@ import logging
 from typing import Protocol
 
 from horizon_py.engine.live.view import RETRY_SECONDS, Views
-from horizon_py.engine.read.gates import behind_gate
-from horizon_py.engine.read.reach import Links, Values
-from horizon_py.engine.read.related import Following, Related
-from horizon_py.engine.read.relation import Entry
+from horizon_py.engine.read.links.gates import behind_gate
+from horizon_py.engine.read.links.reach import Links, Values
+from horizon_py.engine.read.links.related import Following, Related
+from horizon_py.engine.read.links.relation import Entry
 from horizon_py.errors import HorizonError, internal_error, unavailable
 from horizon_py.query.values import Json, Path
 from horizon_py.rules.judge.access import ReadAccess, Refusal

@@ -17,7 +17,7 @@ from horizon_py.engine.live.summaries import summary_for
 from horizon_py.engine.live.tracker import Tracker
 from horizon_py.engine.live.window import Event, Holder, Row, States, Window
 from horizon_py.engine.read.finder import Finder
-from horizon_py.engine.read.related import Following
+from horizon_py.engine.read.links.related import Following
 from horizon_py.engine.read.search import Examined, Search
 from horizon_py.engine.read.short_reads import SHORT
 from horizon_py.engine.read.verdicts import Found

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from horizon_py.engine.read.reach import Links, Reach, Values
-from horizon_py.engine.read.related import Related
-from horizon_py.engine.read.relation import Entry
+from horizon_py.engine.read.links.reach import Links, Reach, Values
+from horizon_py.engine.read.links.related import Related
+from horizon_py.engine.read.links.relation import Entry
 from horizon_py.query.keys import id_key
 from horizon_py.query.plans import Slice
 from horizon_py.query.selection import Selection

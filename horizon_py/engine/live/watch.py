@@ -19,7 +19,7 @@ from horizon_py.engine.live.gate import Gate
 from horizon_py.engine.live.mirror import Held, Mirror
 from horizon_py.engine.live.view import View, Views
 from horizon_py.engine.live.window import Row
-from horizon_py.engine.read.gates import behind_gate, has_gate
+from horizon_py.engine.read.links.gates import behind_gate, has_gate
 from horizon_py.engine.read.verdicts import Judge, visible_fields
 from horizon_py.engine.state.callers import Caller, OpenWatch
 from horizon_py.engine.state.reply import Reply

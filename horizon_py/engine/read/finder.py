@@ -1,9 +1,9 @@
 """The way to rows and related documents, under no user's rules yet."""
 
-from horizon_py.engine.read.gates import behind_gate, has_gate
-from horizon_py.engine.read.related import Following, OnLookup, Related
+from horizon_py.engine.read.links.gates import behind_gate, has_gate
+from horizon_py.engine.read.links.related import Following, OnLookup, Related
+from horizon_py.engine.read.rows.sources import Source
 from horizon_py.engine.read.search import Search
-from horizon_py.engine.read.sources import Source
 from horizon_py.engine.state.catalog import Catalog
 from horizon_py.engine.state.documents import Documents
 from horizon_py.protocol.limits import Limits

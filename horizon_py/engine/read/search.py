@@ -5,11 +5,11 @@ from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
 from typing import TypeAlias
 
-from horizon_py.engine.read.reach import Reach
-from horizon_py.engine.read.related import Related
-from horizon_py.engine.read.scans import PAGE, Pages
-from horizon_py.engine.read.sorting import Sorter
-from horizon_py.engine.read.sources import Source
+from horizon_py.engine.read.links.reach import Reach
+from horizon_py.engine.read.links.related import Related
+from horizon_py.engine.read.rows.scans import PAGE, Pages
+from horizon_py.engine.read.rows.sorting import Sorter
+from horizon_py.engine.read.rows.sources import Source
 from horizon_py.engine.read.verdicts import Found, screen
 from horizon_py.engine.state.pace import paced_map
 from horizon_py.errors import Code, HorizonError

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 from msgspec.structs import replace
 
 from horizon_py.engine.read.finder import Finder
-from horizon_py.engine.read.listing import plan_for
+from horizon_py.engine.read.links.listing import plan_for
 from horizon_py.engine.state.ledger import Reading
 from horizon_py.engine.state.tasks import together
 from horizon_py.engine.write.drafts import Case

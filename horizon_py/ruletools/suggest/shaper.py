@@ -11,7 +11,7 @@ from collections.abc import Container, Iterable, Iterator
 import msgspec
 
 from horizon_py.engine.read.includes import read_for, widened
-from horizon_py.engine.read.sources import index_serving
+from horizon_py.engine.read.rows.sources import index_serving
 from horizon_py.protocol.limits import Limits
 from horizon_py.query.indexes import Index
 from horizon_py.query.requests import IMPLICIT_LIMIT, Invocation, Read

@@ -88,7 +88,7 @@ async def test_a_loop_in_the_data_grants_nothing_by_itself(serve):
 
 
 async def test_nothing_is_granted_past_32_levels_and_the_log_says_so(serve, caplog, monkeypatch):
-    monkeypatch.setattr("horizon_py.engine.read.related._next_log", {})
+    monkeypatch.setattr("horizon_py.engine.read.links.related._next_log", {})
     gateway = await serve(DRIVE)
     admin, ann = gateway.admin, await gateway.user("ann")
     chain = ({"id": n, "parent": n - 1} for n in range(1, 40))

@@ -3,7 +3,7 @@
 import itertools
 import random
 
-from horizon_py.engine.read.sorting import Sorter
+from horizon_py.engine.read.rows.sorting import Sorter
 from horizon_py.protocol.frames import encode
 from horizon_py.query.requests import Sorting
 from horizon_py.query.rows import EncodedRows, column, joined

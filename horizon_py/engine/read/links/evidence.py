@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from horizon_py.engine.read.relation import Entry, Relation
+from horizon_py.engine.read.links.relation import Entry, Relation
 from horizon_py.query.keys import fields_key
 from horizon_py.query.values import Doc, Json
 from horizon_py.rules.model.binding import question_for

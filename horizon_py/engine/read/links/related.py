@@ -12,12 +12,12 @@ from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import aclosing
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-from horizon_py.engine.read.alarms import Alarms
-from horizon_py.engine.read.evidence import Evidence
-from horizon_py.engine.read.listing import can_ask_by_row, pairs_to_list, plan_for
-from horizon_py.engine.read.reach import Links, Reach, Values
-from horizon_py.engine.read.relation import Entry, Relation
-from horizon_py.engine.read.scans import unordered
+from horizon_py.engine.read.links.alarms import Alarms
+from horizon_py.engine.read.links.evidence import Evidence
+from horizon_py.engine.read.links.listing import can_ask_by_row, pairs_to_list, plan_for
+from horizon_py.engine.read.links.reach import Links, Reach, Values
+from horizon_py.engine.read.links.relation import Entry, Relation
+from horizon_py.engine.read.rows.scans import unordered
 from horizon_py.engine.state.catalog import Catalog
 from horizon_py.engine.state.documents import Documents
 from horizon_py.engine.state.feeds import Feeds

@@ -5,7 +5,7 @@ import heapq
 import itertools
 from collections.abc import Callable
 
-from horizon_py.engine.read.relation import Entry
+from horizon_py.engine.read.links.relation import Entry
 from horizon_py.rules.model.conditions import now
 
 _LONGEST_SLEEP = 600

@@ -10,7 +10,7 @@ again. So a loop in the data never holds itself up.
 from collections.abc import Iterable
 from typing import Protocol
 
-from horizon_py.engine.read.reach import Links, Reach, Values
+from horizon_py.engine.read.links.reach import Links, Reach, Values
 from horizon_py.query.keys import fields_key
 from horizon_py.query.values import Doc, Path, lookup, same
 from horizon_py.rules.model.binding import expand, loosen

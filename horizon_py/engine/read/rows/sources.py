@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from horizon_py.engine.read.scans import PAGE, Pages, Skimmed, merged, own_rows, raced, skimmed
+from horizon_py.engine.read.rows.scans import PAGE, Pages, Skimmed, merged, own_rows, raced, skimmed
 from horizon_py.engine.state.catalog import Catalog
 from horizon_py.engine.state.documents import Documents
 from horizon_py.engine.state.tasks import together
