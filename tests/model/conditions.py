@@ -80,8 +80,15 @@ def still_holds(condition, doc, scope):
 
 
 def decided(condition, scope):
-    """True or False if `caller` tests settle the condition for every document, and else None."""
+    """True or False if the caller alone settles the condition for every document, and else None."""
     match condition:
+        case dict() if condition:
+            return decided(Call("and", tuple(condition.values())), scope)
+        case Call("oneOf", (Call(name) as listed,)) if name in ATTRIBUTES:
+            return False if scope.caller.attribute(listed) == [] else None
+        case Call("exists", (_, inner)) if not _lacks_something(inner, scope):
+            is_loop = any(call.name == "is" for call in calls(inner))
+            return False if not is_loop and decided(inner, scope) is False else None
         case Call("caller"):
             return holds(condition, None, scope)
         case Call("is", (name,)):
