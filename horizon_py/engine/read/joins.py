@@ -140,13 +140,10 @@ class Joiner:
             for place, query in enumerate(queries)
             if query.access is access or query.access == access
         }
-        source, search = (
-            self._finder.source,
-            self._finder.search(first, access, self._guard.sandbox),
-        )
+        search = self._finder.search(first, access, self._guard.sandbox)
         if aggregate and search.counting_plan(aggregate):
             return {}
-        pages = await read_short(source, search, list(alike.values()), aggregate)
+        pages = await read_short(self._finder.source, search, list(alike.values()), aggregate)
         short = {at: found for at, found in zip(alike, pages, strict=True) if found is not None}
         if aggregate:
             self._note(len(short))
