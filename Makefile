@@ -8,13 +8,14 @@ PORT ?= 8181
 run: .venv/.product
 	$(BIN)/hz serve examples/chat --secure no --create-secret --console yes --port $(PORT)
 
+# Many tests wait for other processes, so three at a time are what fills two cores.
 test: .venv/.tools node_modules/.package-lock.json
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	npm run --silent check
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile
 
 client: node_modules/.package-lock.json
 	npm run --silent build
