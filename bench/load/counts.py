@@ -9,7 +9,7 @@ from bench.job import PROJECT, Job
 from bench.load.api import Api, OnPayload, Refused
 from bench.load.horizon import decode_frame
 from bench.load.pacing import Finish
-from bench.load.traffic import Traffic, acknowledged, ask, settles, wrong_answer
+from bench.load.traffic import Traffic, acknowledged, settles, store_all, wrong_answer
 from bench.load.watches import Watched
 from bench.rows import COLLECTION, Row, make_row, row_id
 
@@ -86,8 +86,7 @@ class LiveCount(Watched):
         size = max(self.workload.dataset.rows // _ROWS_FOR_EACH_WRITTEN, 1)
         for _ in range(_WARM_UP_WRITES):
             rows = [make_row(next(self.numbers), user, ROOM) for _ in range(size)]
-            if (answer := await ask(client.store, rows)) != [row.id for row in rows]:
-                raise wrong_answer("store", f"the ids of {size} rows", answer)
+            await store_all(client, rows)
             self._warmed += size
 
     def watcher(self, number: int, synced: asyncio.Event) -> OnPayload:

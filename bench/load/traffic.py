@@ -43,6 +43,13 @@ async def ask(send: Callable[[Any, Any], None], argument: object) -> object:
     return await answer
 
 
+async def store_all(client: Client, rows: list[Row]) -> None:
+    """One write, which must succeed."""
+    ids = [row.id for row in rows]
+    if (answer := await ask(client.store, rows)) != ids:
+        raise wrong_answer("store", ids, answer)
+
+
 def acknowledged(key: str, then: Callable[[], None]) -> Callable[[object], None]:
     """Checks the answer to a write of one document."""
 
@@ -185,9 +192,7 @@ class Scans(Traffic):
         shelf = room_id(SHELVES)
         lanes = [self.lanes[0]] * _MIXED_ROWS + [self.lanes[-1]] + [self.lanes[0]] * _MIXED_ROWS
         for user, client in lanes:
-            row = make_row(next(self.numbers), user, shelf)
-            if (answer := await ask(client.store, [row])) != [row.id]:
-                raise wrong_answer("store", row.id, answer)
+            await store_all(client, [make_row(next(self.numbers), user, shelf)])
         user, client = self.lanes[0]
         answer = await ask(client.find_all, shelf)
         if isinstance(answer, list) and any(row.owner != user for row in answer):

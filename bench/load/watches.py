@@ -14,7 +14,7 @@ from bench.job import Job
 from bench.load.api import Api, OnPayload, Refused
 from bench.load.network import Connection, for_each
 from bench.load.pacing import Finish, closed_loop
-from bench.load.traffic import Traffic, ask, settles, wrong_answer
+from bench.load.traffic import Traffic, settles, store_all, wrong_answer
 from bench.load.window import apply_changes
 from bench.rows import EVERYONE, WINDOW, Row, make_row, user_id
 
@@ -203,8 +203,7 @@ class Fanout(Watched):
         await synced.wait()
         self._held[0] = empty
         for row in (private, *public):
-            if (answer := await ask(client.store, [row])) != [row.id]:
-                raise wrong_answer("store", row.id, answer)
+            await store_all(client, [row])
         self._rows |= {row.id: row for row in public}
         await last_came.wait()
         stranger.hang_up()

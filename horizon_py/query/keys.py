@@ -47,6 +47,11 @@ def id_key(value: Json) -> bytes:
     return key
 
 
+def id_name(value: Json) -> str | bytes:
+    """Equal for equal ids, but in no order. Most are strings, which need no key for that."""
+    return value if type(value) is str else id_key(value)
+
+
 def token_of(value: Json) -> bytes:
     """Bytes that are equal exactly where `values.same` holds: the key, for a value that has one."""
     key = key_of(value)

@@ -14,7 +14,7 @@ from horizon_py.engine.state.queues import Queues
 from horizon_py.engine.state.tasks import Tasks
 from horizon_py.protocol.frames import encode
 from horizon_py.query.indexes import Index, Scan
-from horizon_py.query.keys import id_key
+from horizon_py.query.keys import id_name
 from horizon_py.query.values import Doc, Json
 from horizon_py.store.base import Change, Store
 
@@ -81,7 +81,7 @@ class Documents:
 
     async def get_batch(self, collection: str, ids: Sequence[Json]) -> list[Doc | None]:
         """One call to the store. A document that many ask for is read once, and shared."""
-        keys = [id if type(id) is str else id_key(id) for id in ids]
+        keys = list(map(id_name, ids))
         distinct = dict(zip(keys, ids, strict=True))
         docs = await self._store.get(collection, list(distinct.values()))
         if len(distinct) == len(keys):

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from rethinkdb import r
 
 from horizon_py.query.indexes import PRIMARY, Bound, Index, Scan, is_array_index
-from horizon_py.query.keys import compound_key, fields_key, id_key
+from horizon_py.query.keys import compound_key, fields_key, id_key, id_name
 from horizon_py.query.values import Doc, Json, lookup
 from horizon_py.store.rethinkdb.connection import Cursor, Term, datum
 from horizon_py.store.rethinkdb.project import FAILURES, Project, index_name, index_value
@@ -40,19 +40,14 @@ async def get(project: Project, collection: str, ids: Sequence[Json]) -> list[Do
     table = project.table(collection)
     if len(ids) == 1:
         return [await project.run(table.get(datum(ids[0])), collection)]
-    keys = list(map(_name_of, ids))
+    keys = list(map(id_name, ids))
     distinct = list(dict(zip(keys, ids, strict=True)).values())
     found: dict[str | bytes, Doc] = {}
     for start in range(0, len(distinct), _IDS_PER_QUERY):
         rows = table.get_all(r.args(datum(distinct[start : start + _IDS_PER_QUERY])))
         for doc in await project.run(rows.coerce_to("array"), collection):
-            found[_name_of(doc["id"])] = doc
+            found[id_name(doc["id"])] = doc
     return list(map(found.get, keys))
-
-
-def _name_of(id: Json) -> str | bytes:
-    """Equal for equal ids. Most are strings, which need no key for that."""
-    return id if type(id) is str else id_key(id)
 
 
 async def scan(project: Project, collection: str, scan: Scan) -> AsyncGenerator[list[Doc], None]:

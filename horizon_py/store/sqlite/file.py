@@ -178,11 +178,7 @@ class Log:
             elif size > self._most:
                 # Another program may read for hours, and must not hold up every write.
                 self._most = size + _LOG_BYTES // 2
-                deadline = time.monotonic() + _LOG_WAIT_SECONDS
-                while db.execute("PRAGMA wal_checkpoint(RESTART)").fetchone()[0]:
-                    if time.monotonic() > deadline:
-                        return
-                    time.sleep(0.001)
+                _checkpoint(db, "RESTART", _LOG_WAIT_SECONDS, pause=0.001)
 
 
 def vacuum(db: sqlite3.Connection) -> None:
@@ -191,11 +187,7 @@ def vacuum(db: sqlite3.Connection) -> None:
         db.execute("PRAGMA temp_store = FILE")
         _execute_when_free(db, "VACUUM")
         # The file shrinks when the log is copied back, which waits for reads that are under way.
-        deadline = time.monotonic() + _LOCK_WAIT_SECONDS
-        while db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
-            if time.monotonic() > deadline:
-                return
-            time.sleep(0.01)
+        _checkpoint(db, "TRUNCATE", _LOCK_WAIT_SECONDS, pause=0.01)
     except sqlite3.Error as error:
         if _is_out_of_room(error):
             raise SetupError(
@@ -209,6 +201,15 @@ def failed() -> HorizonError:
     return HorizonError(
         Code.UNAVAILABLE, "The database is busy or failing. Nothing was changed: try again."
     )
+
+
+def _checkpoint(db: sqlite3.Connection, mode: str, seconds: float, *, pause: float) -> None:
+    """Copy the log back into the file, unless reads are still in the way after that long."""
+    deadline = time.monotonic() + seconds
+    while db.execute(f"PRAGMA wal_checkpoint({mode})").fetchone()[0]:
+        if time.monotonic() > deadline:
+            return
+        time.sleep(pause)
 
 
 def _execute_when_free(db: sqlite3.Connection, statement: str) -> None:

@@ -4,7 +4,7 @@ import pytest
 
 from horizon_py.protocol.plain_calls import with_outer
 from tests.engine.read.test_cost import Meter
-from tests.support.wire import WireError, call
+from tests.support.wire import WireError, call, plain
 
 SCHEMA = """
 [collections.posts]
@@ -74,10 +74,6 @@ QUERIES = [
     {"above": [{"at": 2}, "open"], "aggregate": ["count"]},
     {"aggregate": ["sum", "at"]},
 ]
-
-
-def plain(doc):
-    return {name: value for name, value in doc.items() if name != "$hz_v$"}
 
 
 async def test_short_and_long_ones_under_each_kind_of_rule(serve):
