@@ -14,11 +14,13 @@ from tests.support.commands import freeze
 
 r = RethinkDB()
 
+NOT_INSTALLED = "`rethinkdb` is not on PATH"
+
 
 def needs_rethinkdb():
     """Skip the running test or fixture unless the server is installed."""
     if shutil.which("rethinkdb") is None:
-        pytest.skip("`rethinkdb` is not on PATH")
+        pytest.skip(NOT_INSTALLED)
 
 
 class RethinkServer:
