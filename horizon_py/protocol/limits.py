@@ -30,6 +30,14 @@ class Limits:
     max_signups: int = _limit(600, "New anonymous or password accounts an hour from one address.")
     max_connections: int = _limit(20_000, "Open websockets on one gateway process.")
     max_calls: int = _limit(64, "Calls of functions that run at once on one gateway process.")
+    max_caller_calls: int = _limit(
+        16, "Calls of functions that one user, or one visitor's address, runs at once."
+    )
+    max_transaction_reads: int = _limit(100_000, "Rows that one transaction reads.")
+    max_transaction_writes: int = _limit(10_000, "Documents that one transaction changes.")
+    max_transaction_size: int = _limit(
+        16 * _MIB, "Bytes in the documents that one transaction stores."
+    )
     call_timeout: int = _limit(30, "Seconds for one call of a function or a hook.")
     validator_timeout: int = _limit(200, "Milliseconds of CPU for one call of a validator.")
     validator_memory: int = _limit(128 * _MIB, "Bytes of memory for a running validator.")
