@@ -5,18 +5,22 @@ from bisect import bisect_left
 from collections.abc import Callable, Hashable
 from itertools import compress, repeat
 from types import NoneType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import msgspec
 
 from horizon_py.query.indexes import Bound, Index
-from horizon_py.query.keys import fields_key, id_key, key_of, token_of
+from horizon_py.query.keys import compound_key, fields_key, id_key, key_of, token_of
 from horizon_py.query.requests import Read, Sorting
 from horizon_py.query.values import ID, TYPE, Doc, Json, Path, lookup, same
 
 INVERT = bytes(range(255, -1, -1))
 _BELOW_ALL = b"\x00"
 _ABOVE_ALL = b"\xff"
+_FEW_CLAUSES = 8
+
+_ClausesByKey: TypeAlias = dict[Index, dict[bytes, list[dict[Path, Json]]]]
+"""For each set of fields that clauses look up, the clauses by the key of their values."""
 
 
 class Span(NamedTuple):
@@ -46,6 +50,8 @@ class Selection(msgspec.Struct, frozen=True, gc=False):
     high: Bound | None = None
     after: Doc | None = None
     sorting: Sorting | None = None
+    by_key: "_ClausesByKey | None" = None
+    """Where the clauses are many, finds those that a row may equal without trying each."""
 
     @classmethod
     def of(cls, read: Read) -> "Selection":
@@ -58,6 +64,7 @@ class Selection(msgspec.Struct, frozen=True, gc=False):
             read.high,
             read.after,
             read.sorting,
+            _by_key(read.clauses) if len(read.clauses) > _FEW_CLAUSES else None,
         )
 
     def starting_after(self, doc: Doc) -> "Selection":
@@ -113,6 +120,17 @@ class Selection(msgspec.Struct, frozen=True, gc=False):
     def names_ids(self) -> bool:
         return all(ID in clause for clause in self.clauses)
 
+    @property
+    def tests_beyond_index(self) -> bool:
+        """Whether the gateway tests fields of rows that no index has picked for those fields.
+
+        `findAll({id: 1, pin: 4711})` gets row 1 by its id, and only then looks at its `pin`.
+        So it can ask about any field, as a filter can.
+        """
+        return self.sorting is not None or any(
+            ID in clause and (len(clause) > 1 or self.order) for clause in self.clauses
+        )
+
     def span(self, last: Doc | None = None) -> Span | None:
         """A range of one field that holds all its rows, up to a `last` one."""
         if self.sorting:
@@ -141,7 +159,7 @@ class Selection(msgspec.Struct, frozen=True, gc=False):
 
     def place(self, doc: Doc) -> bytes | None:
         """The document's position if it is one of the rows, and otherwise None."""
-        for clause in self.clauses:
+        for clause in self.clauses if self.by_key is None else _candidates(self.by_key, doc):
             if _equals(doc, clause):
                 break
         else:
@@ -186,6 +204,23 @@ class Selection(msgspec.Struct, frozen=True, gc=False):
 
 def _places(values: list[Any], test: Callable[[Any, None], bool]) -> list[int]:
     return list(compress(range(len(values)), map(test, values, repeat(None))))
+
+
+def _by_key(clauses: list[dict[Path, Json]]) -> _ClausesByKey:
+    found: _ClausesByKey = {}
+    for clause in clauses:
+        fields = (ID,) if ID in clause else tuple(sorted(clause))
+        if (key := compound_key([clause[path] for path in fields])) is not None:
+            found.setdefault(fields, {}).setdefault(key, []).append(clause)
+    return found
+
+
+def _candidates(by_key: _ClausesByKey, doc: Doc) -> list[dict[Path, Json]]:
+    return [
+        clause
+        for fields, clauses in by_key.items()
+        for clause in clauses.get(fields_key(doc, fields) or b"", ())
+    ]
 
 
 def _equals(doc: Doc, clause: dict[Path, Json]) -> bool:

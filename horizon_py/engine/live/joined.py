@@ -111,6 +111,7 @@ class JoinedWatch:
     """Its one task takes in what the watches sent, and sends the client the difference."""
 
     def __init__(self, views: Views, caller: Caller, read: Read, reply: Reply) -> None:
+        includes.check_names(read)
         self._views = views
         self._caller = caller
         self.read = read

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Sequence
 from contextlib import aclosing
 
 from horizon_py.engine.read.finder import Finder
-from horizon_py.engine.read.includes import widened
+from horizon_py.engine.read.includes import check_names, widened
 from horizon_py.engine.read.joins import Joiner
 from horizon_py.engine.read.verdicts import Found, visible_fields
 from horizon_py.engine.state.callers import Caller
@@ -58,6 +58,8 @@ class Fetch:
 
     async def run(self) -> None:
         """Raises `HorizonError`, perhaps after some rows have been sent."""
+        if self._read.include:
+            check_names(self._read)
         while True:
             try:
                 async with self._caller.fetching:

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 from msgspec.structs import replace
 
-from horizon_py.errors import Code, HorizonError
+from horizon_py.errors import Code, HorizonError, quote
 from horizon_py.protocol.limits import Limits
 from horizon_py.protocol.plain_calls import with_outer
 from horizon_py.protocol.requests import parse_read
@@ -12,6 +12,7 @@ from horizon_py.query.aggregates import tally
 from horizon_py.query.keys import compound_key, key_of
 from horizon_py.query.requests import Include, Read
 from horizon_py.query.values import Doc, Json, Path, lookup
+from horizon_py.rules.compile.filter_syntax import filter_fields
 from horizon_py.rules.model.masks import ALL, Mask, only
 
 
@@ -21,6 +22,35 @@ def widened(read: Read) -> Read:
         return read
     outer = (path for include in read.include.values() for path, _ in include.outer)
     return replace(read, pluck=(*read.pluck, *outer))
+
+
+def check_names(read: Read) -> None:
+    """Refuses a filter or an order on an included field, which no stored row has.
+
+    The field may be a stored one that the include replaces, as `author` is in
+    `include({author: people.find({id: outer("author")})}).filter({author: "ann"})`.
+    """
+    named = read.include or {}
+    stored = {path for include in named.values() for path, _ in include.outer}
+    uses = dict.fromkeys(read.order, "order")
+    if named and read.filter is not None:
+        uses |= dict.fromkeys(filter_fields(read.filter), "filter")
+    for path, step in sorted(uses.items()):
+        if path and path[0] in named and not _is_stored(path, stored):
+            raise HorizonError(
+                Code.BAD_REQUEST,
+                f'"{step}" cannot use {quote(".".join(path))}: include() adds {quote(path[0])} '
+                "only after the rows are chosen. Store that value in the rows, or, if you mean "
+                "a stored field, give the included query another name.",
+            )
+    for include in named.values():
+        check_names(include.sample)
+
+
+def _is_stored(path: Path, outer: set[Path]) -> bool:
+    """What `outer` names is stored, and has no fields inside. The fields beside it are stored."""
+    related = [each for each in outer if each[0] == path[0]]
+    return bool(related) and not any(path != each == path[: len(each)] for each in related)
 
 
 def plucked(read: Read) -> Mask:

@@ -142,7 +142,8 @@ class Search:
             return
         selection = self.selection if after is None else self.selection.starting_after(after)
         examined = self.examined or Examined(self._source)
-        if selection.sorting:
+        sorts = selection.sorting or self._source.plan_to_sort(selection, self.access.wanted)
+        if sorts:
             candidates = self._sorted(selection, within, limit, examined)
         else:
             candidates = self._candidates(selection, within, limit, first_page, fields)
@@ -159,7 +160,7 @@ class Search:
                 if limit == 0:
                     return
                 if dropped:
-                    await examined.add(self, 0 if selection.sorting else dropped)
+                    await examined.add(self, 0 if sorts else dropped)
 
     def slices(self) -> list[Slice]:
         if self.access.steady:

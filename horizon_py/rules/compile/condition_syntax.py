@@ -95,8 +95,8 @@ def compile_condition(
 
 
 def compile_evaluated(value: Json) -> Condition:
-    """For a condition that is already plain data with calls in it."""
-    return _Compiler(_NONE, "where").condition(value, _Place())
+    """For a filter, which is already plain data with calls in it."""
+    return _Compiler(_NONE, "filter").condition(value, _Place())
 
 
 def check_named(name: str, named: Mapping[str, Json]) -> None:
@@ -131,7 +131,7 @@ class _Compiler:
         name = value.name if isinstance(value, Call) else None
         if name in ("and", "or", "not"):
             inner = place._replace(negated=place.negated or name == "not")
-            return _combine(value, [self.condition(part, inner) for part in value.args])
+            return self._combine(value, [self.condition(part, inner) for part in value.args])
         if name == "exists":
             return self._exists(value, place)
         if name == "is":
@@ -206,7 +206,7 @@ class _Compiler:
             return self._test(path, "eq", value, place)
         name = value.name
         if name in ("and", "or", "not"):
-            return _combine(value, [self._field(part, path, place) for part in value.args])
+            return self._combine(value, [self._field(part, path, place) for part in value.args])
         if name == "missing" or (name == "any" and not value.args):
             value.none()
             return Missing(path) if name == "missing" else negate(Missing(path))
@@ -275,14 +275,14 @@ class _Compiler:
             return Field(call.path())
         return Attribute.of(call)
 
-
-def _combine(call: Call, parts: list[Condition]) -> Condition:
-    if call.name == "not":
-        call.only("a condition")
-        return negate(parts[0])
-    if not parts:
-        raise RuleError(f"{call.name}() takes at least one condition")
-    return all_of(parts) if call.name == "and" else any_of(parts)
+    def _combine(self, call: Call, parts: list[Condition]) -> Condition:
+        if call.name == "not":
+            call.only("a condition")
+            return negate(parts[0])
+        # A program builds a filter from a list, which may be empty. In a rule that is a slip.
+        if not parts and self._key != "filter":
+            raise RuleError(f"{call.name}() takes at least one condition")
+        return all_of(parts) if call.name == "and" else any_of(parts)
 
 
 def _caller(inner: Condition) -> Condition:

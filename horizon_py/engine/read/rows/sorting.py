@@ -30,7 +30,7 @@ class Sorter:
 
     async def add(self, page: Sequence[Doc]) -> None:
         selection, enough = self._selection, self._enough
-        if enough is None or len(self._rows) + len(page) <= enough:
+        if enough is None or not selection.sorting or len(self._rows) + len(page) <= enough:
             await paced_map(self._keep, page)
             return
         values = column(page, selection.order[0])

@@ -8,7 +8,6 @@ from horizon_py.engine.read.rows.scans import PAGE, Pages, Skimmed, merged, own_
 from horizon_py.engine.state.catalog import Catalog
 from horizon_py.engine.state.documents import Documents
 from horizon_py.engine.state.tasks import together
-from horizon_py.errors import Code, HorizonError
 from horizon_py.query.indexes import Index, Scan, index_toml
 from horizon_py.query.plans import EVERYTHING, MissingIndex, Plan, Slice, narrowed_plan, own_plan
 from horizon_py.query.selection import Selection
@@ -31,7 +30,9 @@ class Source:
 
     async def ensure(self, selection: Selection, wanted: Condition) -> Plan:
         """The plan that it can always be read by, after making the indexes that options allow."""
-        if wanted is not True and (plan := self._plan_by_filter(selection, wanted)):
+        if wanted is not True and (
+            plan := self._plan_by_filter(selection, wanted) or self.plan_to_sort(selection, wanted)
+        ):
             return plan
         plan = await self._catalog.ensure_plan(selection)
         if wanted is not True and self._catalog.creates_indexes and plan.scans:
@@ -43,11 +44,10 @@ class Source:
     def serves(self, selection: Selection, wanted: Condition) -> bool:
         """Whether some index gives these rows in their order."""
         try:
-            return bool(self._plan_by_filter(selection, wanted) or self._catalog.plan(selection))
-        except HorizonError as error:
-            if error.code is not Code.NO_INDEX:
-                raise
-            return False
+            own_plan(selection, self._catalog.indexes(selection.collection))
+        except MissingIndex:
+            return self._plan_by_filter(selection, wanted) is not None
+        return True
 
     def _plan_by_filter(self, selection: Selection, wanted: Condition) -> Plan | None:
         """A read needs no index of its own if one serves it together with its filter."""
@@ -55,6 +55,23 @@ class Source:
             return None
         plan = self.narrow(selection, slices(wanted))
         return plan if plan and plan.ordered and plan.tight and not plan.ids else None
+
+    def plan_to_sort(self, selection: Selection, wanted: Condition) -> Plan | None:
+        """For a read that only its filter's ranges serve. They give its rows out of order.
+
+        With just the index `event_seen`, `findAll({event}).filter({seen: gt(x)})` is such a read:
+        the index gives the rows by `seen`, and the read wants them by id.
+        """
+        if wanted is True or selection.collection not in self._catalog.metadata.collections:
+            return None
+        if self.serves(selection, wanted):
+            return None
+        plan = self.narrow(selection, slices(wanted))
+        if plan is None or plan.ids:
+            return None
+        used = {path for clause in selection.clauses for path in clause}
+        used.update(selection.unsorted().order)
+        return plan if all(used <= {ID, *scan.index} for scan in plan.scans) else None
 
     def narrow(self, selection: Selection, parts: list[Slice]) -> Plan | None:
         """A plan for the selection's rows within these slices, if it beats the selection's own."""
@@ -85,8 +102,10 @@ class Source:
     def any_order(self, selection: Selection, wanted: Condition, narrow: Plan | None) -> Skimmed:
         """Perhaps with repeats, and with rows from outside the selection."""
         if narrow and not narrow.tight:
-            return self.rows(selection, wanted, narrow, PAGE)
-        plan = narrow or self._plan(selection, wanted)
+            if (plan := self.plan_to_sort(selection, wanted)) is None:
+                return self.rows(selection, wanted, narrow, PAGE)
+            return skimmed(self._documents, selection.collection, plan)
+        plan = narrow or self.plan_to_sort(selection, wanted) or self._plan(selection, wanted)
         return skimmed(self._documents, selection.collection, plan)
 
     def _plan(self, selection: Selection, wanted: Condition) -> Plan:
