@@ -18,6 +18,7 @@ services:
       HZ_CONNECT: rethinkdb:28015
       HZ_PROJECT_NAME: chat
       HZ_SCHEMA_FILE: /app/schemas/chat.toml
+      HZ_PRUNE_RULES: "yes"
       HZ_SERVE_STATIC: /app/dist
       HZ_PERMISSIONS: "yes"
       HZ_ALLOW_ANONYMOUS: "yes"

@@ -13,7 +13,7 @@ from horizon_py.config.settings import Settings
 from horizon_py.errors import HorizonError, SetupError
 from horizon_py.schema.diff import Changes, plan_changes
 from horizon_py.schema.model import Schema
-from horizon_py.store.base import Store
+from horizon_py.store.base import Metadata, Store
 
 log = logging.getLogger(__name__)
 
@@ -27,15 +27,17 @@ class StartSchema:
         """Raises `SetupError` for a `schema_file` with a mistake, before anything has started."""
         self._file = schema_file_of(settings.project_path, settings)
         self._named = read_schema(self._file) if settings.schema_file else None
+        self._prune = settings.prune_rules
         self._watched = self._file if settings.dev else None
         self._seen: list[object] = []
 
     async def apply(self, store: Store) -> None:
-        """Before serving. This adds and changes but removes nothing."""
+        """Before serving. This drops no collection or index, and rules only with `prune_rules`."""
         self._seen = self._stamps()
         if self._named:
             metadata = await metadata_or_new(store)
-            changes = plan_changes(metadata, self._named, update=True)
+            prune = self._prune and not _has_rules_of_horizon(metadata)
+            changes = plan_changes(metadata, self._named, update=not prune, keep_data=True)
             await store.open(create=True)
             await _apply_and_warn(store, self._file, self._named, changes)
         elif self._watched and self._watched.exists():
@@ -61,7 +63,7 @@ class StartSchema:
         try:
             schema = read_schema(path)
             metadata = await store.metadata()
-            if metadata.rules.options is None and len(metadata.rules.groups) > 1:
+            if _has_rules_of_horizon(metadata):
                 raise SetupError(
                     "Horizon 2.0 wrote this database's rules, and may be serving them. "
                     "To replace them, run `hz schema apply` once."
@@ -81,6 +83,11 @@ class StartSchema:
                 with suppress(OSError):
                     stamps.append((path, path.read_bytes()))
         return stamps
+
+
+def _has_rules_of_horizon(metadata: Metadata) -> bool:
+    """Whether Horizon 2.0 wrote the rules, and more of them than the admins' own."""
+    return metadata.rules.options is None and len(metadata.rules.groups) > 1
 
 
 async def _apply_and_warn(store: Store, path: Path, schema: Schema, changes: Changes) -> None:

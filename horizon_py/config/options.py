@@ -62,9 +62,10 @@ def _networks(value: Any) -> tuple[str, ...]:
     networks = _texts(value)
     try:
         for network in networks:
-            ip_network(network, strict=False)
+            if network != "unix":
+                ip_network(network, strict=False)
     except ValueError:
-        raise ValueError("should be IP addresses, or networks such as 10.0.0.0/8") from None
+        raise ValueError("should be IP addresses, networks such as 10.0.0.0/8, or unix") from None
     return networks
 
 
@@ -148,7 +149,8 @@ SERVER_OPTIONS: Final = (
     Option("key_file", PATH, "The TLS key."),
     Option("cert_file", PATH, "The TLS certificate."),
     Option("permissions", YES_NO, "Enforce the rules."),
-    Option("schema_file", PATH, "Apply this schema at start, removing nothing."),
+    Option("schema_file", PATH, "Apply this schema at start, dropping no collection or index."),
+    Option("prune_rules", YES_NO, "At start, remove the stored rules that schema_file lacks."),
     Option("auto_create_collection", YES_NO, "Make the collections that requests name."),
     Option("auto_create_index", YES_NO, "Make the indexes that requests need."),
     Option("serve_static", PATH, "Serve this folder's files.", bare="dist"),
@@ -173,7 +175,8 @@ SERVER_OPTIONS: Final = (
     Option(
         "trusted_proxies",
         Kind("ADDRESS", _networks, many=True),
-        "An address or network whose X-Forwarded-For is believed. Repeatable.",
+        "An address or network whose X-Forwarded-For is believed, or `unix` for a Unix socket. "
+        "Repeatable.",
     ),
     Option("workers", _number(1, 256), "Gateway processes. More than one needs RethinkDB."),
     Option("ping_interval", _number(0, 86400, "SECONDS"), "Ping sockets this often; 0 never."),

@@ -37,6 +37,7 @@ class Settings:
 
     permissions: bool = True
     schema_file: Path | None = None
+    prune_rules: bool = False
     auto_create_collection: bool = False
     auto_create_index: bool = False
 
