@@ -10,17 +10,27 @@ import click
 
 from horizon_py.cli.flags import Command, Switch, flags
 from horizon_py.cli.running import run
-from horizon_py.cli.schema_files import apply_and_tell, read_schema, schema_file_of, warn_of_dialect
+from horizon_py.cli.schema_files import (
+    apply_and_tell,
+    functions_to_check,
+    read_schema_file,
+    schema_file_of,
+    warn_of_dialect,
+)
 from horizon_py.cli.stores import metadata_or_new, project_store
 from horizon_py.config.load import load_settings
 from horizon_py.config.options import STORE_OPTIONS
 from horizon_py.config.settings import Settings
 from horizon_py.engine.write.stored_rows import check_stored
 from horizon_py.errors import SetupError
+from horizon_py.functions.project import Project
+from horizon_py.ruletools.check.design import Design
+from horizon_py.ruletools.check.findings import SchemaFile
+from horizon_py.ruletools.check.mistakes import find_mistakes
 from horizon_py.schema.apply import refuse_offenders
 from horizon_py.schema.diff import Changes, plan_changes
-from horizon_py.schema.model import Schema
-from horizon_py.store.base import NotInitialised, Store
+from horizon_py.schema.stored import compile_rules, from_stored
+from horizon_py.store.base import Metadata, NotInitialised, Store
 
 _FOLLOW_SECONDS = 0.25
 """Time for a running server to notice, so that a script's next request meets the new rules."""
@@ -41,9 +51,29 @@ def command(
     names_project = len(paths) == 2 or (len(paths) == 1 and paths[0].is_dir())
     project, files = (paths[0], paths[1:]) if names_project else (Path(), paths)
     settings = load_settings(project, given)
-    schema = read_schema(files[0] if files else schema_file_of(project, settings))
-    warn_of_dialect(schema)
-    run(settings, _apply(settings, schema, update, force, dry_run))
+    file = read_schema_file(files[0] if files else schema_file_of(project, settings))
+    warn_of_dialect(file.schema)
+    functions = functions_to_check(settings)
+    run(settings, _apply(settings, file, functions, update, force, dry_run))
+
+
+def _warn_of_mistakes(
+    file: SchemaFile, functions: Project | None, metadata: Metadata, changes: Changes
+) -> None:
+    """In all that will be in force. With --update, that is more than the file has."""
+    renamed = {old: new for new, old in changes.renamed_from.items()}
+    indexes = {
+        name: {index for index in present if (name, index) not in changes.dropped_indexes}
+        for old, present in metadata.collections.items()
+        if (name := renamed.get(old, old)) not in changes.dropped_collections
+    }
+    for name, declared in file.schema.collections.items():
+        indexes.setdefault(name, set()).update(declared)
+    rules = from_stored(changes.rules or metadata.rules)
+    ruleset, _ = compile_rules(rules)
+    design = Design(ruleset.rules, ruleset, indexes, rules.conditions)
+    for finding in file.placed(find_mistakes(design, functions)):
+        click.echo(finding, err=True)
 
 
 async def _rehearse(store: Store, changes: Changes) -> None:
@@ -56,10 +86,19 @@ async def _rehearse(store: Store, changes: Changes) -> None:
     click.echo("Dry run: nothing was changed.")
 
 
-async def _apply(settings: Settings, schema: Schema, update: bool, force: bool, dry: bool) -> None:
+async def _apply(
+    settings: Settings,
+    file: SchemaFile,
+    functions: Project | None,
+    update: bool,
+    force: bool,
+    dry: bool,
+) -> None:
     async with project_store(settings) as store:
         # Planned before anything is made, so that a mistake leaves no empty store behind.
-        changes = plan_changes(await metadata_or_new(store), schema, update)
+        metadata = await metadata_or_new(store)
+        changes = plan_changes(metadata, file.schema, update)
+        _warn_of_mistakes(file, functions, metadata, changes)
         if dry:
             await _rehearse(store, changes)
             return

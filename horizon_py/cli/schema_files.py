@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import click
@@ -9,13 +10,15 @@ import click
 from horizon_py.cli.progress import Progress
 from horizon_py.config.load import load_settings
 from horizon_py.config.settings import Settings
-from horizon_py.config.text import decode_text, read_text
+from horizon_py.config.text import decode_text
 from horizon_py.engine.write.stored_rows import check_stored
+from horizon_py.errors import SetupError
+from horizon_py.functions.project import Project, functions_file, load_project
 from horizon_py.query.indexes import Index, describe_index
+from horizon_py.ruletools.check.findings import SchemaFile
 from horizon_py.schema.apply import apply_changes
 from horizon_py.schema.dialect import dialect_warnings
 from horizon_py.schema.diff import Changes
-from horizon_py.schema.file import parse_schema
 from horizon_py.schema.model import Schema
 from horizon_py.store.base import Store
 
@@ -33,13 +36,26 @@ def warn_of_dialect(schema: Schema) -> None:
         click.echo(f"{schema.locate(rule, None)}: warning: {rule.label}: {text}", err=True)
 
 
-def read_schema(path: Path) -> Schema:
+def read_schema_file(path: Path) -> SchemaFile:
     """`-` is standard input. Validator files are beside the schema."""
     if str(path) == "-":
-        text, name = decode_text(sys.stdin.buffer.read(), "<stdin>"), "<stdin>"
-    else:
-        text, name = read_text(path), str(path)
-    return parse_schema(text, name, lambda relative: read_text(path.parent / relative))
+        return SchemaFile.parse(decode_text(sys.stdin.buffer.read(), "<stdin>"), "<stdin>", Path())
+    return SchemaFile.read(path)
+
+
+def read_schema(path: Path) -> Schema:
+    return read_schema_file(path).schema
+
+
+def functions_to_check(settings: Settings) -> Project | None:
+    """The project's functions and hooks. None if they do not load, which stops no schema."""
+    source = functions_file(settings)
+    try:
+        with redirect_stdout(sys.stderr):  # The functions file may print.
+            return load_project(source) if source else Project()
+    except SetupError as error:
+        click.echo(f"{error}\nThe functions did not load, so no hook is checked.", err=True)
+        return None
 
 
 async def apply_and_tell(store: Store, changes: Changes) -> None:

@@ -18,6 +18,7 @@ from horizon_py.gateway.session import Shared
 from horizon_py.gateway.single_requests import SingleRequests
 from horizon_py.gateway.sockets import Sockets
 from horizon_py.rules.model.principal import Principal
+from horizon_py.ruletools.check.start_up import SchemaWarnings
 from horizon_py.ruletools.suggest.recorder import Recorder
 from horizon_py.store.base import Store
 from horizon_py.web.routes import add_routes
@@ -38,6 +39,7 @@ class Server:
         self._shared = Shared(self.engine, authenticator, Counts(), self.functions)
         self._sockets = Sockets(self._shared, settings, self._peers)
         self._recorder = Recorder(self.engine, settings.project_path)
+        self._schema_warnings = SchemaWarnings(settings, self.engine.catalog, self.functions)
         self._listener: Listener | None = None
         self.urls: list[str] = []
 
@@ -56,9 +58,11 @@ class Server:
         if self._settings.dev:
             self._recorder.start()
             self.engine.tasks.start(self._functions_file.follow(self.functions))
+            self.engine.tasks.start(self._schema_warnings.follow())
 
     async def wait_ready(self) -> None:
         await self.engine.wait_ready()
+        self._schema_warnings.tell()
 
     async def close_sockets(self) -> None:
         """Take no more requests, answer those that are running, and tell each client why."""

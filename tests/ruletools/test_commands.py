@@ -12,7 +12,7 @@ from tests.ruletools.pages import replay, shell, snippets
 from tests.support.rethinkdb import r
 
 SCHEMA = snippets("rules.md")[0][1]
-EXPLAIN, WAIVER, CASES, REQUESTS = (text for _, text in snippets("tools.md"))
+EXPLAIN, MISTAKE, WAIVER, CASES, REQUESTS = (text for _, text in snippets("tools.md"))
 
 
 @pytest.fixture
@@ -61,6 +61,11 @@ def test_explain_makes_no_database(project, rethinkdb):
     assert "not initialised" in shell(f"hz explain {flags} \"collection('notes')\"", project, 1)
     with rethinkdb.connect() as connection:
         assert "unexplained" not in r.db_list().run(connection)
+
+
+def test_check_finds_the_misspelt_field(project):
+    (project / ".hz" / "schema.toml").write_text(MISTAKE)
+    assert 'no field "salry"; did you mean salary?' in shell("hz schema check --strict", project, 1)
 
 
 def test_check_fails_on_errors_and_with_strict_on_warnings(project):

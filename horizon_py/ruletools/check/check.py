@@ -4,27 +4,27 @@ A warning must be worth trusting. Where a rule might be safe in a way that canno
 such as by a validator that looks at the right argument, there is none.
 """
 
-import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
 from pathlib import Path
 
-from horizon_py.config.text import read_text
+from horizon_py.functions.project import Project
 from horizon_py.rules.compile.rule import Rule
 from horizon_py.rules.model.principal import ADMIN
 from horizon_py.ruletools.check import escalation, ownership, read_traps
 from horizon_py.ruletools.check.design import Design
+from horizon_py.ruletools.check.findings import Finding, SchemaFile, about
 from horizon_py.ruletools.check.index_needs import no_index
+from horizon_py.ruletools.check.mistakes import find_mistakes
 from horizon_py.ruletools.check.no_effect import without_effect
 from horizon_py.ruletools.check.reused_ids import reused_id
 from horizon_py.ruletools.check.uniqueness import use_unique
-from horizon_py.ruletools.schema_source import load_schema
 from horizon_py.ruletools.shadowing import shadowed
 from horizon_py.schema.dialect import dialect_warnings
+from horizon_py.schema.references import check_references
 from horizon_py.schema.stored import compile_rules, load_rules
 from horizon_py.store.base import Metadata
 
-_WAIVER = re.compile(r"#\s*check:\s*ignore\b(.*)")
+_NO_FUNCTIONS = Project()
 _Test = Callable[[Design, Rule], str | None]
 _ON_READS: dict[str, _Test] = {
     "no-index": no_index,
@@ -43,50 +43,29 @@ _ON_WRITES: dict[str, _Test] = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Finding:
-    """One warning about one rule."""
+def check_schema(path: Path, project: Project | None = _NO_FUNCTIONS) -> list[Finding]:
+    """The warnings, in the file's order. Raises `SetupError` with the errors, if there are any.
 
-    place: str
-    """The file and the line. Empty for a stored rule."""
-    kind: str
-    rule: str
-    message: str
-
-    def __str__(self) -> str:
-        place = self.place and f"{self.place}: "
-        return f"{place}warning [{self.kind}]: {self.rule}: {self.message}"
-
-
-def check_schema(path: Path) -> list[Finding]:
-    """The warnings, in the file's order. Raises `SetupError` with the errors, if there are any."""
-    schema = load_schema(path)
+    `project` has the functions and hooks, and is None if they are not known.
+    """
+    file = SchemaFile.read(path)
+    schema = file.schema
+    check_references(schema, schema.collections)
     ruleset, _ = compile_rules(schema.rules)
-    lines = read_text(path).split("\n")
-    findings = []
-    for rule, finding in _findings(Design(schema.compiled, ruleset, schema.collections)):
-        place = schema.locate(rule, None)
-        line = int(place.rpartition(":")[2])
-        if finding.kind not in _waived(lines, line):
-            findings.append((line, replace(finding, place=place)))
-    return list(dict.fromkeys(found for _, found in sorted(findings, key=lambda pair: pair[0])))
+    design = Design(schema.compiled, ruleset, schema.collections, schema.rules.conditions)
+    return file.placed(_findings(design, project))
 
 
-def check_stored(metadata: Metadata) -> list[Finding]:
+def check_stored(metadata: Metadata, project: Project | None = None) -> list[Finding]:
     """The warnings for a store's rules. It keeps no comments, so none is waived."""
     ruleset, _ = load_rules(metadata.rules)
-    indexes = {
-        name: built | metadata.building.get(name, frozenset())
-        for name, built in metadata.collections.items()
-    }
-    findings = (finding for _, finding in _findings(Design(ruleset.rules, ruleset, indexes)))
+    findings = _findings(Design.of_store(metadata, ruleset), project)
     return sorted(dict.fromkeys(findings), key=lambda finding: finding.rule)
 
 
-def _findings(design: Design) -> Iterator[tuple[Rule, Finding]]:
-    for rule, kind, message in _warnings(design):
-        if message:
-            yield rule, Finding("", kind, rule.label, message)
+def _findings(design: Design, project: Project | None) -> Iterator[Finding]:
+    yield from find_mistakes(design, project)
+    yield from (about(rule, kind, message) for rule, kind, message in _warnings(design) if message)
 
 
 def _warnings(design: Design) -> Iterator[tuple[Rule, str, str | None]]:
@@ -105,12 +84,3 @@ def _warnings(design: Design) -> Iterator[tuple[Rule, str, str | None]]:
         else:
             message = f"{other.label} allows all that it does, so it restricts nothing"
         yield rule, "shadowed", message
-
-
-def _waived(lines: list[str], line: int) -> set[str]:
-    """The kinds that a comment names, on the rule's first line or just above it."""
-    first = line - 1
-    while first and lines[first - 1].lstrip().startswith("#"):
-        first -= 1
-    found = (_WAIVER.search(text) for text in lines[first:line])
-    return {kind for waiver in found if waiver for kind in re.findall(r"[\w-]+", waiver[1])}

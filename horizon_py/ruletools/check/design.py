@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Final
 
 from horizon_py.query.indexes import Index
-from horizon_py.query.values import ID, Path
+from horizon_py.query.values import ID, Json, Path
 from horizon_py.rules.compile.rule import Rule
 from horizon_py.rules.compile.ruleset import Ruleset
 from horizon_py.rules.model.conditions import Caller, Condition, fields_read, nodes, operands
@@ -16,6 +16,8 @@ from horizon_py.rules.model.validator import Validator
 from horizon_py.ruletools.check.validator_uses import fields_used
 from horizon_py.ruletools.pattern_parts import at_path, is_free
 from horizon_py.ruletools.shadowing import binds
+from horizon_py.schema.stored import from_stored
+from horizon_py.store.base import Metadata
 
 ANYBODY: Final = (DEFAULT, "authenticated", VISITORS)
 CONTEXT, BEFORE, AFTER = range(3)
@@ -29,9 +31,15 @@ class Design:
     """The rules, with the indexes and constraints that they rest on."""
 
     def __init__(
-        self, rules: Sequence[Rule], ruleset: Ruleset, indexes: Mapping[str, Collection[Index]]
+        self,
+        rules: Sequence[Rule],
+        ruleset: Ruleset,
+        indexes: Mapping[str, Collection[Index]],
+        conditions: Mapping[str, Json],
     ) -> None:
         self.rules = rules
+        self.conditions = conditions
+        """The text of each named condition."""
         self.allows = [r for r in rules if not r.deny and r.group not in ruleset.shut_out]
         self.indexes = indexes
         self.shut_out = ruleset.shut_out
@@ -40,6 +48,15 @@ class Design:
         # A check that never looks at the user cannot tell whose a document is.
         checks = [check.validator for check in ruleset.checks]
         self._checks = [check for check in checks if fields_used(check, CONTEXT) != set()]
+
+    @classmethod
+    def of_store(cls, metadata: Metadata, ruleset: Ruleset) -> "Design":
+        """`ruleset` is the metadata's rules, compiled."""
+        indexes = {
+            name: built | metadata.building.get(name, frozenset())
+            for name, built in metadata.collections.items()
+        }
+        return cls(ruleset.rules, ruleset, indexes, from_stored(metadata.rules).conditions)
 
     def constraints(self, collection: str | None) -> Constraints:
         return self._constraints.get(collection or "", Constraints())

@@ -2,6 +2,7 @@
 
 from functools import reduce
 
+from horizon_py.query.requests import AGGREGATES
 from horizon_py.query.values import ID, Path
 from horizon_py.rules.compile.rule import Rule
 from horizon_py.rules.model.conditions import AllOf, AnyOf, Condition, Test, fields_read
@@ -11,7 +12,7 @@ from horizon_py.rules.model.principal import ADMIN, Attribute
 from horizon_py.rules.model.templates import ReadTemplate
 from horizon_py.ruletools.check.design import BEFORE, Design, documents, share_users, verbs
 from horizon_py.ruletools.pattern_parts import at_path, is_free, may_overlap, required_paths
-from horizon_py.ruletools.printing import path_text
+from horizon_py.ruletools.printing import path_text, toml_text
 
 _OF_A_FIELD = ("max", "min", "sum", "avg")
 
@@ -76,6 +77,40 @@ def limit_lifted(design: Design, rule: Rule) -> str | None:
                 "different reads"
             )
     return None
+
+
+def partial_aggregate(design: Design, rule: Rule) -> str | None:
+    """An aggregate is over the rows of the rules that allow it, and a fetch over those of all."""
+    read = rule.template.read
+    if read is None or not rule.spec.get("aggregate") or rule.limit == 0 or rule.group == ADMIN:
+        return None
+    readers = [other for other in design.rules_on(rule.template.collection) if other.template.read]
+    for other in readers:
+        if other.limit == 0 or not (design.reaches(other, rule) or design.reaches(rule, other)):
+            continue
+        if other.template.read is None or not _cover_one_read(read, other.template.read, 0):
+            continue
+        # The rules that are for all users who have both of these, and have all of `other`'s rows.
+        wider = [
+            each
+            for each in readers
+            if (design.reaches(each, rule) or design.reaches(each, other))
+            and _has_the_rows_of(each, other)
+        ]
+        allowed = other.aggregate.union(*(each.aggregate for each in wider))
+        if lacking := [name for name in AGGREGATES if name in rule.aggregate - allowed]:
+            return (
+                f"{other.label} shows more rows of the same reads but does not allow "
+                f"{lacking[0]}(), which then leaves out rows that a fetch gives; give it "
+                f"aggregate = {toml_text(rule.spec['aggregate'])} too, or if that is meant, move "
+                "`aggregate` to a rule of its own with limit = 0"
+            )
+    return None
+
+
+def _has_the_rows_of(wide: Rule, narrow: Rule) -> bool:
+    alike = not wide.validator or wide.validator.source == narrow.spec.get("validator")
+    return alike and _implies(narrow.where, wide.where)
 
 
 def _shows_all_of(wide: Rule, narrow: Rule) -> bool:
