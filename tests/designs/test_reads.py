@@ -248,3 +248,28 @@ async def test_a_rule_for_aggregates_opens_no_rows(serve):
     assert await ann.fetch("t", aggregate=["count"]) == [{"id": "count", "value": 2}]
     assert not await ann.allowed("query", "t", find_all=[{"id": 1}], aggregate=["max", "pay"])
     assert not await ann.allowed("query", "t", filter={"pay": 9}, aggregate=["count"])
+
+
+async def test_a_count_cannot_test_the_fields_of_one_row(serve):
+    counting = {"aggregate": ["count"], "limit": 0}
+    gateway = await start(
+        serve,
+        rule("r", READ, "wide", **counting),
+        rule("r", READ, "listed", fields=["team"], **counting),
+        rule("r", "collection('docs').findAll({id: any(), team: any()})", "named", **counting),
+    )
+    wide, listed, named = [await gateway.user(g, [g]) for g in ("wide", "listed", "named")]
+    for guess in ("s1", "s2"):
+        for options in (
+            {"find_all": [{"id": 1, "secret": guess}]},
+            {"find_all": [{"id": 1, "stats": {"x": 1}}]},
+            {"find_all": [{"id": 1}, {"secret": guess}]},
+            {"find_all": [{"id": 1}], "above": [{"secret": guess}, "open"]},
+        ):
+            for client in (wide, listed, named):
+                for way in ("query", "subscribe"):
+                    assert not await client.allowed(way, "docs", aggregate=["count"], **options)
+    assert await value(wide, "count", find_all=[{"team": "a"}]) == 4
+    assert await value(wide, "count", find_all=[{"id": 1}, {"id": 99}]) == 1
+    for client in (listed, named):
+        assert await value(client, "count", find_all=[{"id": 1, "team": "b"}]) == 1

@@ -58,6 +58,10 @@ def _covers(rule, denied_fields, way, options, caller):
     only_counts = rule.get("limit") == 0 and "fields" not in rule
     if only_counts and "filter" in options and "filter" not in steps:
         return False
+    picking = set(reads.picking_paths(options))
+    tests_a_row = picking > {"id"} and not picking <= set(reads.picking_paths(steps))
+    if only_counts and "aggregate" in options and tests_a_row:
+        return False
     used = [path for path in reads.used_paths(options) if path not in reads.used_paths(steps)]
     used += [] if "filter" in steps else reads.filtered_paths(options)
     hidden = rule.get("hide", []) + denied_fields
@@ -68,7 +72,7 @@ def _covers(rule, denied_fields, way, options, caller):
     )
 
 
-def _visible(doc, admitting, denied):
+def visible_part(doc, admitting, denied):
     def shown(path):
         return not within(path, denied) and any(shows(rule, path) for rule in admitting)
 
@@ -77,7 +81,7 @@ def _visible(doc, admitting, denied):
     return cut(doc, shown), whole
 
 
-def _read_rules(world, caller, collection):
+def read_rules(world, caller, collection):
     def about_it(rule):
         template = rule["template"]
         is_read = isinstance(template, ReadTemplate)
@@ -86,7 +90,7 @@ def _read_rules(world, caller, collection):
     return (list(filter(about_it, rules)) for rules in rules_of(world.rules, caller))
 
 
-def _selected(doc, allowing, denying, scope):
+def selected(doc, allowing, denying, scope):
     """The rules whose `where` holds, and the fields that are denied. No rules if the row is."""
     denials = [
         rule
@@ -104,10 +108,10 @@ def may_see(world, caller, collection, row):
     """Whether the row shows no more of its document than the rules do, whatever their templates."""
     if (doc := world.tables[collection].get(key(row["id"]))) is None:
         return False
-    allowing, denying = _read_rules(world, caller, collection)
-    selecting, denied = _selected(doc, allowing, denying, Scope(world, caller))
+    allowing, denying = read_rules(world, caller, collection)
+    selecting, denied = selected(doc, allowing, denying, Scope(world, caller))
     admitting = [r for r in selecting if r.get("limit") != 0 and passes(r, caller, doc)]
-    visible, whole = _visible(doc, admitting, denied)
+    visible, whole = visible_part(doc, admitting, denied)
     fields = {name: value for name, value in row.items() if name != VERSION}
     return bool(admitting) and part_of(fields, visible) and (whole or equal(fields, row))
 
@@ -126,7 +130,7 @@ def _with_included(verdict, way, options, row):
 
 def judge_read(world, caller, way, options):
     refusal = Verdict((world, caller))
-    allowing, denying = _read_rules(world, caller, options.get("collection", "docs"))
+    allowing, denying = read_rules(world, caller, options.get("collection", "docs"))
     if any(rule.keys() == {"template", "deny"} for rule in denying):
         return replace(refusal, why="denied")
     refusing = Scope(world, caller).negated()
@@ -143,12 +147,12 @@ def judge_read(world, caller, way, options):
     passes_over = "filter" in options or reads.order_options(options)
     docs, visible, scope = [], [], Scope(world, caller)
     for doc in reads.select(world, options):
-        selecting, denied = _selected(doc, covering, denying, scope)
+        selecting, denied = selected(doc, covering, denying, scope)
         admitting = [rule for rule in selecting if passes(rule, caller, doc)]
         if not selecting or (passes_over and not admitting):
             verdict.why = "filtered"
             continue
-        row, whole = _visible(doc, admitting, denied) if admitting else (None, False)
+        row, whole = visible_part(doc, admitting, denied) if admitting else (None, False)
         docs.append(doc)
         visible.append(row)
         verdict.rows += [reads.pluck(row, options)] if row else []

@@ -53,13 +53,17 @@ def lookups(options):
     return [options["find"]] if "find" in options else options.get("find_all", [{}])
 
 
-def used_paths(options):
-    """The fields that a read finds, orders, bounds or aggregates by."""
+def picking_paths(options):
+    """The fields that a read finds, orders or bounds by."""
     objects = lookups(options) + [
         options[side][0] for side in ("above", "below") if side in options
     ]
     paths = [path for one in objects for path in leaves(one)]
-    return paths + order_paths(options) + options.get("aggregate", [])[1:]
+    return paths + order_paths(options)
+
+
+def used_paths(options):
+    return picking_paths(options) + options.get("aggregate", [])[1:]
 
 
 def filtered_paths(options):

@@ -7,7 +7,7 @@ from functools import lru_cache
 from horizon_py.errors import quote
 from horizon_py.query.keys import key_of
 from horizon_py.query.requests import Read
-from horizon_py.query.values import VERSION, Path
+from horizon_py.query.values import ID, VERSION, Path
 from horizon_py.rules.compile.filter_syntax import compile_filter, filter_fields
 from horizon_py.rules.compile.rule import Rule
 from horizon_py.rules.compile.ruleset import Check, Ruleset
@@ -106,9 +106,12 @@ def read_difference(
             return Difference(20, "does not have aggregate = true")
         return Difference(20, f"does not list {quote(read.aggregate.function)} in `aggregate`")
     own_filter = template.exact and "filter" in template.steps
-    if read.filter is not None and rule.limit == 0 and rule.fields.rest and not own_filter:
-        # Counting under one filter after another would spell out the rows that it withholds.
-        return Difference(20, "gives no rows, so it covers a filter only on listed `fields`")
+    if rule.limit == 0 and rule.fields.rest:
+        # Counting under one test after another would spell out the rows that it withholds.
+        if read.filter is not None and not own_filter:
+            return Difference(20, "gives no rows, so it covers a filter only on listed `fields`")
+        if read.aggregate and _tests_a_row(read, rule):
+            return Difference(20, "gives no rows, so it covers the id only beside listed `fields`")
     if denied is NONE and rule.fields == ALL:
         return None
     # A partial row's version would betray changes to its hidden fields.
@@ -123,3 +126,13 @@ def read_difference(
         if not visible.holds(path):
             return Difference(20, f"hides {quote('.'.join(path), 60)}, which the query uses")
     return None
+
+
+def _tests_a_row(read: Read, rule: Rule) -> bool:
+    """Whether it picks rows by the id and by other fields, in a way that the template does not.
+
+    That works as a filter does: `findAll({id: 1, pin: 4711})` needs no index. The fields need not
+    share a clause, since `findAll({id: 1}, {pin: 4711})` counts one row fewer if they match.
+    """
+    picked_by = {path for clause in read.clauses for path in clause}.union(read.order)
+    return ID in picked_by and len(picked_by) > 1 and not picked_by <= rule.named_fields
