@@ -1,8 +1,11 @@
 """The keys of a write rule, and the update operators under them."""
 
+import pytest
+
 from tests.designs.building import rule, token_with
 
 WRITE = "collection('docs').anyWrite()"
+READ = "collection('docs').anyRead()"
 STORED = {"id": 1, "n": 1, "tags": ["a", "b"], "meta": {"x": 1, "y": 2}}
 PUSH, PULL = {"$hz_push$": ["c"]}, {"$hz_pull$": ["a"]}
 UNSET = {"$hz_unset$": True}
@@ -38,7 +41,7 @@ async def check_each(serve, scenarios, common=""):
         for place, (*each, _) in enumerate(scenarios)
         for n, keys in enumerate(each)
     ]
-    gateway = await serve("[collections.docs]\n" + common + "".join(rules))
+    gateway = await serve("[collections.docs]\n" + rule("read", READ) + common + "".join(rules))
     await gateway.admin.put("docs", STORED)
     for place, (*keys, expected) in enumerate(scenarios):
         client = await gateway.user(f"u{place}", [f"g{place}"])
@@ -85,6 +88,84 @@ async def test_array_effects_on_fields_without_an_array(serve):
     assert await puller.allowed("update", "docs", {"id": 1, "verified": PULL})
     assert await pusher.allowed("update", "docs", {"id": 1, "tags": PUSH})
     assert await gateway.admin.fetch("docs") == [{"id": 1, "tags": ["c"]}]
+
+
+BALLOT = {"id": 1, "owner": "bob", "code": "x7", "voters": ["ann"], "pin": 4711}
+GUESSES = [
+    ("update", {"voters": {"$hz_pull$": ["ann"]}}),
+    ("update", {"voters": {"$hz_pull$": ["zed"]}}),
+    ("update", {"voters": ["ann"]}),
+    ("upsert", {"voters": ["ann", "zed"]}),
+    ("update", {"voters": ["zed"]}),
+    ("replace", BALLOT),
+]
+ONLY_PUSH = rule("w", WRITE, on=["push"])
+NO_PULL = rule("w", WRITE) + rule("d", WRITE, deny=True, on=["pull"], fields=["voters"])
+UNREADABLE = {
+    "no rule": "",
+    "hide": rule("r", READ, hide=["voters"]),
+    "fields": rule("r", READ, fields=["owner"]),
+    "where": rule("r", READ, where="{owner: userId()}"),
+    "validator": rule("r", READ, validator="(c, doc) => doc.owner === c.id"),
+    "deny": rule("r", READ) + rule("no", READ, deny=True, fields=["voters"]),
+    "count": rule("r", READ, aggregate=["count"], limit=0),
+    "pinned": rule("r", "collection('docs').findAll({owner: userId()})"),
+    "link": rule("r", "collection('docs').find({code: string()})"),
+    "check": rule("r", READ) + '[permission.js]\nmine = "(user, doc) => doc.owner === user.id"\n',
+}
+READABLE = {
+    "all": rule("r", READ),
+    "other field hidden": rule("r", READ, hide=["at"]),
+    "by id": rule("r", "collection('docs').find({id: any()})"),
+    "pinned": rule("r", "collection('docs').findAll({owner: any('bob', userId())}).order('pin')"),
+    "related": rule("r", READ, where="exists('users', {id: userId()})"),
+}
+
+
+async def allowed_guesses(gateway, client):
+    verdicts = []
+    for verb, doc in GUESSES:
+        await gateway.admin.put("docs", BALLOT)
+        verdicts.append(await client.allowed(verb, "docs", {"id": 1} | doc))
+    return verdicts
+
+
+@pytest.mark.parametrize("writes", [ONLY_PUSH, NO_PULL], ids=["only push", "no pull"])
+async def test_an_array_that_cannot_be_read_cannot_be_guessed_by_writes(serve, writes):
+    gateway = await serve("[collections.docs]")
+    eve = await gateway.user("eve")
+    for name, reads in UNREADABLE.items():
+        await gateway.apply("[collections.docs]\n" + writes + reads)
+        assert not any(await allowed_guesses(gateway, eve)), name
+        assert await eve.allowed("update", "docs", {"id": 1, "voters": PUSH}) == (name != "check")
+    for name, reads in READABLE.items():
+        await gateway.apply("[collections.docs]\n" + writes + reads)
+        assert await allowed_guesses(gateway, eve) == [False, True, True, True, False, True], name
+
+
+async def test_a_push_rule_lets_nobody_guess_a_field_that_is_no_array(serve):
+    gateway = await serve("[collections.docs]\n" + ONLY_PUSH + rule("r", READ, hide=["pin", "no"]))
+    await gateway.admin.put("docs", BALLOT)
+    eve = await gateway.user("eve")
+    for guess in ({"pin": 4711}, {"pin": 1}, {"pin": {"$hz_add$": 0}}, {"no": UNSET}):
+        assert not await eve.allowed("update", "docs", {"id": 1, "voters": PUSH} | guess), guess
+    assert await eve.allowed("update", "docs", {"id": 1, "voters": PUSH, "owner": "bob"})
+
+
+async def test_an_item_that_is_shown_in_part_cannot_be_pulled_by_a_guess(serve):
+    reads = rule("r", READ, hide=["items.cost"]) + rule("r", READ, "staff")
+    gateway = await serve("[collections.docs]\n" + rule("w", WRITE) + reads)
+    await gateway.admin.put("docs", {"id": 1, "items": [{"name": "tea", "cost": 3}, "note"]})
+    eve, staff = await gateway.user("eve"), await gateway.user("sam", ["staff"])
+
+    def pull(client, item):
+        return client.allowed("update", "docs", {"id": 1, "items": {"$hz_pull$": [item]}})
+
+    assert not await pull(eve, {"name": "tea", "cost": 2})
+    assert not await pull(eve, {"name": "tea", "cost": 3})
+    assert await pull(eve, "note")
+    assert await pull(staff, {"name": "tea", "cost": 3})
+    assert await gateway.admin.fetch("docs") == [{"id": 1, "items": []}]
 
 
 async def test_deny_rules(serve):

@@ -4,6 +4,7 @@ from collections import Counter
 
 from tests.model.conditions import Scope, holds
 from tests.model.read_rules import passes, rules_of, shows
+from tests.model.readable import blind_values, pulls_split_items
 from tests.model.syntax import Call, WriteTemplate
 from tests.model.templates import covers_write
 from tests.model.values import ABSENT, equal, get, key, kind, leaves, within
@@ -40,21 +41,32 @@ def _only_grows(small, large, path):
     return all(item in rest for item in _items(small, path))
 
 
-def _effects(old, new):
+def _operator(value):
+    names = value.keys() if kind(value) == "object" else ()
+    return next((name for name in ("push", "pull") if f"$hz_{name}$" in names), None)
+
+
+def _effects(old, new, blind):
     """Every name that an allow rule's `on` may give this write."""
     if old is None or new is None:
         return {"create" if old is None else "delete"}
     paths = _changed(old, new)
     pushes = all(_only_grows(old, new, path) for path in paths)
     pulls = all(kind(get(new, p)) == "array" and _only_grows(new, old, p) for p in paths)
+    operators = set(map(_operator, blind.values()))
+    pushes, pulls = pushes and operators <= {"push"}, pulls and operators <= {"pull"}
     return {"update", *["push"] * pushes, *["pull"] * pulls}
 
 
-def _denied_effects(rule, old, new):
+def _denied_effects(rule, old, new, blind):
     """With `fields`, a push or a pull counts only in one of them."""
     if old is None or new is None:
-        return _effects(old, new)
+        return _effects(old, new, blind)
     effects = {"update"}
+    for path, value in blind.items():
+        if _overlaps(path, rule.get("fields", [path])):
+            effects.add(_operator(value))
+            effects.update(["pull", *["push"] * bool(value)] if kind(value) == "array" else [])
     for path in _changed(old, new):
         if not _overlaps(path, rule.get("fields", [path])):
             continue
@@ -71,7 +83,7 @@ def _preset(value, caller):
     return NOW if value.name == "now" else caller.attribute(value)
 
 
-def _allowed(rule, old, new, named, scope):
+def _allowed(rule, old, new, named, blind, scope):
     """The document that this rule would store, in a list. An empty list if it refuses."""
     presets = {name: _preset(value, scope.caller) for name, value in rule.get("set", {}).items()}
     if new is not None:
@@ -85,7 +97,7 @@ def _allowed(rule, old, new, named, scope):
     if not (new is None and removes) and not all(_writable(rule, path) for path in touched):
         return []
     own = new and old and {n: v for n, v in new.items() if n not in presets}
-    effects = _effects(old, own | {n: old[n] for n in presets if n in old} if own else new)
+    effects = _effects(old, own | {n: old[n] for n in presets if n in old} if own else new, blind)
     where = rule.get("where", True)
     allowed = (
         effects & set(rule.get("on", effects))
@@ -96,8 +108,8 @@ def _allowed(rule, old, new, named, scope):
     return [new] if allowed else []
 
 
-def _denies(rule, old, new, named, scope):
-    if "on" in rule and not _denied_effects(rule, old, new) & set(rule["on"]):
+def _denies(rule, old, new, named, blind, scope):
+    if "on" in rule and not _denied_effects(rule, old, new, blind) & set(rule["on"]):
         return False
     touched = named + _changed(old, new)
     if "fields" in rule and not any(_overlaps(path, rule["fields"]) for path in touched):
@@ -139,8 +151,12 @@ def judge_write(world, caller, verb, sent):
         raise Failed(*failure.args, "not_permitted") from None
     named = [path for path in leaves(sent) if path != "id"]
     scope = Scope(world, caller, old=old)
+    blind = blind_values(world, caller, old, sent) if old and new else {}
+    if pulls_split_items(world, caller, blind):
+        raise Failed("not_permitted")
     for rule in sorted(covering, key=lambda rule: "validator" in rule):
-        for result in _allowed(rule, old, new, named, scope):
-            if not any(_denies(deny, old, result, named, scope.negated()) for deny in denying):
+        for result in _allowed(rule, old, new, named, blind, scope):
+            refusing = scope.negated()
+            if not any(_denies(deny, old, result, named, blind, refusing) for deny in denying):
                 return result
     raise Failed("not_permitted")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from horizon_py.query.keys import token_of
-from horizon_py.query.merge import is_operator
+from horizon_py.query.merge import PULL, PUSH, is_operator
 from horizon_py.query.values import ABSENT, VERSION, Doc, Json, Path, identical, is_object
 
 
@@ -27,6 +27,36 @@ class Edit(NamedTuple):
 
     def removes(self) -> bool:
         return bool(_items(self.old) - _items(self.new))
+
+
+class Given(NamedTuple):
+    """What a request gives for a field whose stored value must make no difference to the verdict.
+
+    Each question is answered for the stored value that is least in the writer's favour.
+    """
+
+    path: Path
+    value: Json
+
+    def only_adds(self) -> bool:
+        return self._operand(PUSH) is not ABSENT
+
+    def only_removes(self) -> bool:
+        return self._operand(PULL) is not ABSENT
+
+    def adds(self) -> bool:
+        return self.only_adds() or (type(self.value) is list and bool(self.value))
+
+    def removes(self) -> bool:
+        return self.only_removes() or type(self.value) is list
+
+    def compares_parts(self) -> bool:
+        """Whether it pulls items that have fields of their own."""
+        items = self._operand(PULL)
+        return type(items) is list and any(is_object(x) or type(x) is list for x in items)
+
+    def _operand(self, name: str) -> Json:
+        return self.value.get(name, ABSENT) if is_operator(self.value) else ABSENT
 
 
 def named_fields(doc: Doc, prefix: Path = ()) -> Iterator[Path]:

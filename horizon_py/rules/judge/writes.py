@@ -5,10 +5,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from horizon_py.errors import Code, HorizonError, not_permitted, quote
-from horizon_py.query.values import Doc, Path
+from horizon_py.query.values import Doc, Path, lookup
 from horizon_py.rules.compile.rule import Rule
 from horizon_py.rules.compile.ruleset import Ruleset
-from horizon_py.rules.judge.effects import Edit, edits, named_fields
+from horizon_py.rules.judge.effects import Edit, Given, edits, named_fields
+from horizon_py.rules.judge.readable import Readable
 from horizon_py.rules.judge.reads import Refusal
 from horizon_py.rules.model.binding import bind_old, bind_user, holds, uses_old
 from horizon_py.rules.model.conditions import Condition, Known
@@ -72,7 +73,16 @@ def validators_refusal(permit: Permit, said_no: Sequence[Rule]) -> Refusal:
 class WriteAccess:
     """One principal's rules for one verb on one collection."""
 
-    __slots__ = ("_allows", "_bound", "_denies", "checks", "principal", "ruleset")
+    __slots__ = (
+        "_allows",
+        "_bound",
+        "_denies",
+        "_minds_arrays",
+        "_readable",
+        "checks",
+        "principal",
+        "ruleset",
+    )
 
     def __init__(self, ruleset: Ruleset, principal: Principal, collection: str, verb: str) -> None:
         self.ruleset = ruleset
@@ -87,6 +97,8 @@ class WriteAccess:
         self._allows = [r for r in allows if r.template.write and verb in r.template.write.verbs]
         if not self._allows:
             raise Refusal
+        self._readable = Readable(ruleset, principal, collection)
+        self._minds_arrays = any(_array_effects(rule) for rule in (*self._allows, *self._denies))
 
     def covering(self, sent: Doc) -> list[Rule]:
         return [
@@ -100,6 +112,11 @@ class WriteAccess:
 
         Those without a validator come first.
         """
+        blind = self._blind(write, known)
+        for given in blind:
+            if given.path in self._readable.split_fields and given.compares_parts():
+                # Whether the item went would tell what its hidden fields hold.
+                return Refusal(f"the user cannot read all of the items of {_name(given.path)}")
         permits = []
         problems = []
         objectors = []
@@ -111,7 +128,7 @@ class WriteAccess:
                     problems.append(f"{rule.label} presets a value that the user lacks")
                     continue
             shaped = rule.presets.values or rule.on is not None or rule.fields != ALL
-            if shaped and (problem := _shape_objection(rule, write, after)):
+            if shaped and (problem := _shape_objection(rule, write, after, blind)):
                 problems.append(f"{rule.label} {problem}")
             elif problem := self._objection(rule, write, after, known):
                 problems.append(f"{rule.label} {problem}")
@@ -119,7 +136,7 @@ class WriteAccess:
             elif not self._denies:
                 permits.append(Permit(rule, after))
             else:
-                hits = tuple(d for d in self._denies if self._hits(d, write, after, known))
+                hits = tuple(d for d in self._denies if self._hits(d, write, after, blind, known))
                 if certain := [deny for deny in hits if deny.validator is None]:
                     problems.append(f"{certain[0].label} denies it")
                     objectors += certain
@@ -132,6 +149,18 @@ class WriteAccess:
         if objectors:
             return [permit._replace(objectors=tuple(objectors)) for permit in permits]
         return permits
+
+    def _blind(self, write: Proposal, known: Known) -> list[Given]:
+        """What an update gives for fields that its author cannot read, where that can matter."""
+        if write.before is None or write.after is None:
+            return []
+        if not (self._minds_arrays or self._readable.split_fields):
+            return []
+        named = [Given(path, lookup(write.sent, path)) for path in named_fields(write.sent)]
+        if not (self._minds_arrays or any(given.compares_parts() for given in named)):
+            return []
+        readable = self._readable.fields(write.before, write.sent, known)
+        return [given for given in named if not readable.holds(given.path)]
 
     def _conditions(self, rule: Rule, before: Doc | None) -> tuple[Condition, Condition]:
         """Its `where` and its `check`, with the values of the user and of the stored document."""
@@ -157,9 +186,11 @@ class WriteAccess:
             return f"has a `{key}` that the new document does not satisfy"
         return None
 
-    def _hits(self, deny: Rule, write: Proposal, after: Doc | None, known: Known) -> bool:
+    def _hits(
+        self, deny: Rule, write: Proposal, after: Doc | None, blind: list[Given], known: Known
+    ) -> bool:
         """Whether a deny rule applies. Either side suffices, so no write can move out of reach."""
-        if not _denies_shape(deny, write, after):
+        if not _denies_shape(deny, write, after, blind):
             return False
         where, check = self._conditions(deny, write.before)
         return (write.before is not None and holds(where, write.before, known)) or (
@@ -187,7 +218,9 @@ def write_difference(rule: Rule, verb: str, sent: Doc, principal: Principal) -> 
     return template.difference(sent, principal)
 
 
-def _shape_objection(rule: Rule, write: Proposal, after: Doc | None) -> str | None:
+def _shape_objection(
+    rule: Rule, write: Proposal, after: Doc | None, blind: list[Given]
+) -> str | None:
     """What `set`, `on` and the field lists have against a write."""
     named = [] if after is None else list(named_fields(write.sent))
     for path in named:
@@ -195,9 +228,13 @@ def _shape_objection(rule: Rule, write: Proposal, after: Doc | None) -> str | No
             return f"presets {_name(path)}, which the request names"
     own = [e for e in edits(write.before, after) if not (after and rule.presets.mask.holds(e.path))]
     if rule.on is not None and write.effect not in rule.on:
-        tests = [test for name, test in _ARRAY_EFFECTS if name in rule.on]
-        if not (tests and write.effect == "update" and all(any(t(e) for t in tests) for e in own)):
-            return f"allows only: {', '.join(sorted(rule.on))}"
+        effects, allowed = _array_effects(rule), f"allows only: {', '.join(sorted(rule.on))}"
+        if not (effects and write.effect == "update" and all(_is_one_of(effects, e) for e in own)):
+            return allowed
+        for given in blind:
+            if not _is_one_of(effects, given):
+                name = _name(given.path)
+                return f"{allowed}, and only by that operator on {name}, which the user cannot read"
     if after is None and _is_meant_for_deleting(rule):
         return None
     for path in (*named, *(edit.path for edit in own)):
@@ -206,7 +243,14 @@ def _shape_objection(rule: Rule, write: Proposal, after: Doc | None) -> str | No
     return None
 
 
-_ARRAY_EFFECTS = (("push", Edit.only_adds), ("pull", Edit.only_removes))
+def _array_effects(rule: Rule) -> frozenset[str]:
+    """Which of `push` and `pull` it tells from other updates."""
+    on = rule.on or frozenset()
+    return frozenset() if "update" in on else on & {"push", "pull"}
+
+
+def _is_one_of(effects: frozenset[str], edit: Edit | Given) -> bool:
+    return ("push" in effects and edit.only_adds()) or ("pull" in effects and edit.only_removes())
 
 
 def _is_meant_for_deleting(rule: Rule) -> bool:
@@ -215,7 +259,7 @@ def _is_meant_for_deleting(rule: Rule) -> bool:
     return "delete" in (rule.on or ()) or (template is not None and template.verbs == {"remove"})
 
 
-def _denies_shape(deny: Rule, write: Proposal, after: Doc | None) -> bool:
+def _denies_shape(deny: Rule, write: Proposal, after: Doc | None, blind: list[Given]) -> bool:
     """Whether a write has an effect that the deny rule names, on a field that it names."""
     effect_denied = deny.on is None or write.effect in deny.on
     if effect_denied and deny.fields == ALL:
@@ -225,9 +269,10 @@ def _denies_shape(deny: Rule, write: Proposal, after: Doc | None) -> bool:
         named = () if after is None else named_fields(write.sent)
         return bool(changed) or any(map(deny.fields.touches, named))
     # Other changes in the same write do not hide a push or a pull.
-    on = deny.on or ()
+    on = _array_effects(deny)
+    possible: list[Edit | Given] = [*changed, *(g for g in blind if deny.fields.touches(g.path))]
     return write.effect == "update" and any(
-        ("push" in on and edit.adds()) or ("pull" in on and edit.removes()) for edit in changed
+        ("push" in on and edit.adds()) or ("pull" in on and edit.removes()) for edit in possible
     )
 
 
