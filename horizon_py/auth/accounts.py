@@ -8,6 +8,7 @@ Likewise, one for a guest is marked `guest` until it is known to be that guest's
 
 import asyncio
 import hashlib
+import time
 import uuid
 from collections.abc import Awaitable, Callable
 from typing import Final, NamedTuple, TypeVar
@@ -16,7 +17,7 @@ from horizon_py.auth.ending import end_logins
 from horizon_py.auth.rows import contended, revise
 from horizon_py.auth.throttle import Throttle, network_of
 from horizon_py.engine.state.documents import Documents
-from horizon_py.engine.state.grants import account_id, login_ended
+from horizon_py.engine.state.grants import account_id, login_ended, predates_removal
 from horizon_py.errors import Code, HorizonError
 from horizon_py.query.documents import check_id
 from horizon_py.query.values import VERSION, Doc, Json
@@ -73,22 +74,21 @@ class Accounts:
         return (await asyncio.gather(create(), log_in(user_id)))[1]
 
     async def find(self, provider: str, subject: str | int) -> Doc | None:
-        return await self._documents.get(LOGINS, _way_id(provider, subject))
+        return await self._documents.get(LOGINS, way_id(provider, subject))
 
     async def add(
         self,
         provider: str,
         subject: str | int,
         *,
-        replacing: Doc | None = None,
         guest: Json = None,
         **fields: Json,
     ) -> Doc | None:
         """A way in for a guest or a new user, to be finished by `user_of`. None if it is taken."""
         new = {"user_id": _new_id(), "pending": True}
         user = new if guest is None else {"user_id": guest, "guest": True}
-        way = {"id": _way_id(provider, subject), **user, **fields}
-        return way if await self._documents.commit(LOGINS, Change(replacing, way)) else None
+        way = {"id": way_id(provider, subject), **user, **fields}
+        return way if await self._documents.commit(LOGINS, Change(None, way)) else None
 
     async def find_or_add(self, provider: str, subject: Subject, guest: Json = None) -> Doc:
         for _ in range(_TRIES):
@@ -102,11 +102,11 @@ class Accounts:
         raise contended()
 
     async def attach(
-        self, user_id: Json, provider: str, subject: str, replacing: Doc | None, **fields: Json
+        self, user_id: Json, provider: str, subject: str, **fields: Json
     ) -> Doc | None:
         """A way in that an admin gives to a user. None if it is taken."""
-        way = {"id": _way_id(provider, subject), "user_id": user_id, **fields}
-        return way if await self._documents.commit(LOGINS, Change(replacing, way)) else None
+        way = {"id": way_id(provider, subject), "user_id": user_id, "began": time.time(), **fields}
+        return way if await self._documents.commit(LOGINS, Change(None, way)) else None
 
     async def note(self, user_id: Json, **fields: Json) -> None:
         """Set fields of the user's account. None removes one."""
@@ -120,6 +120,11 @@ class Accounts:
 
     async def user_of(self, way: Doc) -> Doc | None:
         """The way's user, or None if that user has been deleted."""
+        if way["id"][0] == PASSWORD:
+            # Until it is erased, a removed user's password must not lead to the id's next user.
+            account = await self._documents.get(LOGINS, account_id(way["user_id"]))
+            if predates_removal(way, account):
+                return None
         if way.get("guest"):
             await self._settle(way)
         if not way.get("pending"):
@@ -179,7 +184,7 @@ def name_of(way: Doc) -> str | None:
     return None
 
 
-def _way_id(provider: str, subject: str | int) -> list[Json]:
+def way_id(provider: str, subject: str | int) -> list[Json]:
     try:
         check_id([provider, subject])
     except HorizonError:

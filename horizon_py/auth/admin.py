@@ -9,10 +9,11 @@ import msgspec
 
 from horizon_py.auth.accounts import ANONYMOUS, PASSWORD, Accounts, name_of
 from horizon_py.auth.ending import end_logins
+from horizon_py.auth.erasing import Removal, erase
 from horizon_py.auth.forms import bad_request
 from horizon_py.auth.passwords.credentials import Credentials, new_password, normal_name
 from horizon_py.engine.engine import Engine
-from horizon_py.engine.state.grants import ACCOUNT, LOGIN
+from horizon_py.engine.state.grants import ACCOUNT, LOGIN, account_id, predates_removal
 from horizon_py.engine.write.collected import Collected
 from horizon_py.engine.write.trusted import trusted_caller
 from horizon_py.errors import Code, HorizonError, quote
@@ -119,9 +120,9 @@ class Admin:
         """Also logs the user out everywhere. A user who has no password yet needs a `name`."""
         password, name = new_password(password), None if name is None else normal_name(name)
         await self._existing(user_id)
-        way = next(
-            (row for row in await self._rows_of(user_id) if _provider(row) == PASSWORD), None
-        )
+        account = await self._documents.get(LOGINS, account_id(user_id))
+        ways = [row for row in await self._rows_of(user_id) if _provider(row) == PASSWORD]
+        way = next((way for way in ways if not predates_removal(way, account)), None)
         if way is None:
             if name is None:
                 raise bad_request("This user has no username yet. Give one with the password.")
@@ -164,12 +165,19 @@ class Admin:
         await self._existing(user_id)
         if user_id == ADMIN_USER["id"]:
             raise bad_request("The user admin cannot be removed: the server would make it again.")
-        await self._write("remove", {"id": user_id})
+        # If this process is killed after the removal, a sweep finds the user by this note.
+        await self._accounts.note(user_id, removing=True)
+        try:
+            await self._write("remove", {"id": user_id})
+        except HorizonError as error:
+            if error.code is not Code.OUTCOME_UNKNOWN:
+                await self._accounts.note(user_id, removing=None)
+            raise
+        await erase(self._documents, [Removal(user_id, time.time())])
         # A provider's row stays: without it, an open page would go on as a new user.
-        rows = [
-            r for r in await self._rows_of(user_id) if _provider(r) in (None, PASSWORD, ANONYMOUS)
-        ]
+        rows = [r for r in await self._rows_of(user_id) if _provider(r) in (PASSWORD, ANONYMOUS)]
         await asyncio.gather(*(self._documents.commit(LOGINS, Change(row, None)) for row in rows))
+        await _next_second()
 
     async def close(self) -> None:
         await self._credentials.close()

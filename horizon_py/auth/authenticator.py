@@ -11,6 +11,7 @@ from aiohttp import web
 
 from horizon_py.auth.accounts import ANONYMOUS, PASSWORD, Accounts
 from horizon_py.auth.context import Context
+from horizon_py.auth.erasing import Eraser
 from horizon_py.auth.forms import Form, json_answer, route, switched_off
 from horizon_py.auth.logins.guests import Guests
 from horizon_py.auth.logins.logins import Logins
@@ -55,6 +56,7 @@ class Authenticator:
         self._tokens = tokens = Tokens(settings.token_secret, settings.token_lifetime)
         self._accounts = accounts = Accounts(engine.documents, settings.limits.max_signups)
         self.logins = logins = Logins(settings, tokens, engine.documents, engine.callers)
+        self._eraser = engine.callers.removals = Eraser(engine.documents)
         self.upkeep = Upkeep(engine, logins, accounts)
         self._guests = guests = Guests(settings, tokens, logins)
         context = Context(
@@ -87,6 +89,7 @@ class Authenticator:
     def start(self) -> None:
         """Begin the upkeep of logins, which goes on until `close`."""
         self._tasks.start(self.upkeep.run(self._settings.login_lifetime))
+        self._tasks.start(self.upkeep.sweep_when(self._eraser.sweep_wanted))
 
     async def sign_in(
         self,
@@ -150,6 +153,8 @@ class Authenticator:
 
     async def close(self) -> None:
         await self._tasks.stop()
+        self._engine.callers.removals = None
+        await self._eraser.close()
         for provider in self._providers.values():
             await provider.close()
         for issuer in self._issuers.values():

@@ -2,12 +2,16 @@
 
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
+from typing import Final
 
 from horizon_py.engine.state.documents import Documents
 from horizon_py.errors import Code, HorizonError
 from horizon_py.query.indexes import PRIMARY, Bound, Scan
 from horizon_py.query.values import Doc, Json
 from horizon_py.store.base import LOGINS, Change
+
+CODE: Final = "hz:code"
+"""The first item of the ids of mailed codes."""
 
 _TRIES = 8
 

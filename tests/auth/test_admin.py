@@ -71,7 +71,8 @@ async def test_the_commands_reach_a_running_gateway(serve, user_command, store):
     client = await resume(gateway, await enter(gateway, "login", "zoë", NEW_PASSWORD))
     await user_command("remove", "zoë")
     assert await ending(client) == await refusal(gateway, client.identity) == "user_deleted"
-    assert user_id not in json.dumps(await all_rows(store))
+    [left] = [row for row in await all_rows(store) if user_id in json.dumps(row)]
+    assert left.keys() == {"id", "user_id", "removed_at", "not_before"}
     assert 'No user has the id, name or address "zoë"' in await user_command(
         "logout", "zoë", fails=True
     )

@@ -17,7 +17,7 @@ from collections.abc import Collection
 from typing import Final
 
 from horizon_py.auth.accounts import ANONYMOUS, PASSWORD
-from horizon_py.auth.ending import end_logins
+from horizon_py.auth.erasing import Removal, erase
 from horizon_py.auth.rows import revise
 from horizon_py.auth.tokens.claims import Unverified, bad_token, parse, token_expired
 from horizon_py.auth.tokens.identity import Identity
@@ -55,6 +55,8 @@ class Logins:
         self.oauth_providers: Collection[str] = ()
 
     async def begin(self, user_id: Json, provider: str, *, renewable: bool) -> Identity:
+        if self._callers.removals:
+            await self._callers.removals.wait_for(user_id)
         login = secrets.token_urlsafe(_ID_BYTES)
         who = self._issue(user_id, provider, login, renewable=renewable)
         now = time.time()
@@ -79,7 +81,7 @@ class Logins:
 
     def grant(self, who: Identity) -> Grant:
         stored = who.key is not None or (who.login is not None and CLAIM in who.claims)
-        return Grant(who.login, stored, guest=stored and who.provider == ANONYMOUS)
+        return Grant(who.login, stored)
 
     async def holder(self, token: str | None, key: str | None) -> Caller:
         """Whose token this is, if it counts at this moment. The caller is not kept in step."""
@@ -181,8 +183,9 @@ class Logins:
         if who.login is not None:
             await revise(self._documents, login_id(who.user_id, who.login), ended)
 
-    async def end_all(self, user_id: Json) -> None:
-        await end_logins(self._documents, user_id)
+    async def erase_removed(self, user_id: Json) -> None:
+        """Before a removed user is made again, in case no gateway heard of the removal."""
+        await erase(self._documents, [Removal(user_id, time.time())])
 
     async def is_live(self, user_id: Json, login: str | None, stored: bool, issued: float) -> bool:
         """Whether a login that counted at the time `issued` still does."""
@@ -190,8 +193,7 @@ class Logins:
             self._documents.get(LOGINS, login_id(user_id, login or "")),
             self._documents.get(LOGINS, account_id(user_id)),
         )
-        grant = Grant(login, stored)
-        return grant.admit(account, {"iat": issued}) and grant.outlasts_login(row)
+        return Grant(login, stored).admit(account, row, issued)
 
     def is_over(self, row: Doc) -> bool:
         """Whether no token or key depends on the row any longer."""

@@ -112,7 +112,7 @@ class OAuthLogin:
         user = await context.accounts.user_of(way)
         if user is None:
             # As in Horizon 2.0, a deleted user who logs in again is made anew.
-            await context.logins.end_all(way["user_id"])
+            await context.logins.erase_removed(way["user_id"])
             user = await context.accounts.restore_user(way)
         await context.accounts.note(user["id"], email=subject.email)
         # No key goes into an address, where logs would keep it. The client asks for it next.

@@ -1,16 +1,19 @@
 """Names and passwords as they are stored. The hash is kept in the row of the way in."""
 
+import time
 import unicodedata
 
 from horizon_py.api.usernames import fold_username
 from horizon_py.auth.accounts import PASSWORD, Accounts
 from horizon_py.auth.ending import end_logins
+from horizon_py.auth.erasing import Removal, erase
 from horizon_py.auth.forms import bad_request
 from horizon_py.auth.passwords.hashing import Hasher
 from horizon_py.auth.rows import revise
 from horizon_py.engine.state.documents import Documents
 from horizon_py.errors import Code, HorizonError
 from horizon_py.query.values import Doc, Json
+from horizon_py.store.base import LOGINS, USERS, Change
 
 _LONGEST_NAME = 254
 _SHORTEST_PASSWORD = 8
@@ -27,21 +30,17 @@ class Credentials:
 
     async def add(self, name: str, password: str, guest: Json = None) -> Doc:
         """A way in for a guest, or for a new user."""
-        old = await self._free(name)
+        await self._free(name)
         hashed = await self._hasher.hash(password)
         return _unless_taken(
-            await self._accounts.add(
-                PASSWORD, name, replacing=old, guest=guest, password_hash=hashed
-            )
+            await self._accounts.add(PASSWORD, name, guest=guest, password_hash=hashed)
         )
 
     async def attach(self, user_id: Json, name: str, password: str) -> None:
         """Give a name and a password to a user who has none."""
-        old = await self._free(name)
+        await self._free(name)
         hashed = await self._hasher.hash(password)
-        _unless_taken(
-            await self._accounts.attach(user_id, PASSWORD, name, old, password_hash=hashed)
-        )
+        _unless_taken(await self._accounts.attach(user_id, PASSWORD, name, password_hash=hashed))
         await self._accounts.note(user_id, name=name)
 
     async def check(self, name: str, password: str) -> Doc | None:
@@ -65,14 +64,18 @@ class Credentials:
     async def close(self) -> None:
         await self._hasher.close()
 
-    async def _free(self, name: str) -> Doc | None:
-        """The row to replace, if any: a deleted user's name is free again."""
+    async def _free(self, name: str) -> None:
+        """Raises if the name is taken. A removed user's name is free again."""
         old = await self._accounts.find(PASSWORD, name)
-        if old is not None:
-            if await self._accounts.user_of(old) is not None:
-                raise _taken()
-            await self._accounts.note(old["user_id"], name=None, email=None)
-        return old
+        asked_at = time.time()
+        if old is None:
+            return
+        if await self._accounts.user_of(old) is not None:
+            raise _taken()
+        if await self._documents.get(USERS, old["user_id"]) is None:
+            # This row may be the last trace of a removal that no gateway heard of.
+            await erase(self._documents, [Removal(old["user_id"], asked_at)])
+        await self._documents.commit(LOGINS, Change(old, None))
 
 
 def same_password(one: Doc | None, other: Doc) -> bool:

@@ -69,12 +69,12 @@ class Passwords:
         user = None if way is None else await self._accounts.user_of(way)
         if way is None or user is None:
             raise _wrong()
-        await self._accounts.note(user["id"], name=name)
         who = await self._context.log_in(user, PASSWORD, renewable=form.renew)
         # A change of password ends the logins that it finds, and may have looked before this one.
         if not same_password(await self._accounts.find(PASSWORD, name), way):
             await self._context.logins.end(who.token, who.key)
             raise _wrong()
+        await self._accounts.note(user["id"], name=name)
         answer = {"token": who.token, "id": user["id"], "provider": PASSWORD}
         return answer | ({"key": who.key} if who.key else {})
 

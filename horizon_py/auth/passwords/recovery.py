@@ -16,10 +16,10 @@ from aiohttp import web
 from horizon_py.auth.accounts import PASSWORD
 from horizon_py.auth.context import Context
 from horizon_py.auth.forms import Form, Handler, bad_request, route, switched_off
-from horizon_py.auth.logins.upkeep import CODE
 from horizon_py.auth.passwords.credentials import new_password, normal_name
 from horizon_py.auth.passwords.mail import Mailer, mailbox
 from horizon_py.auth.passwords.passwords import Passwords, too_many_attempts
+from horizon_py.auth.rows import CODE
 from horizon_py.auth.throttle import Throttle
 from horizon_py.auth.urls import app_address, with_query
 from horizon_py.config.settings import Settings

@@ -1,6 +1,7 @@
 """Who is signed in, kept in step with the `users` collection and the table of logins."""
 
 import asyncio
+import math
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -36,6 +37,18 @@ class OpenWatch(Protocol):
     def authorize(self) -> None: ...
 
     def close(self) -> None: ...
+
+
+class RemovalListener(Protocol):
+    """Whoever puts the removal of users on record, so that their tokens stay ended."""
+
+    def removed(self, user_id: Json) -> None: ...
+
+    def missed(self) -> None:
+        """Users may have been removed without a call of `removed`."""
+
+    async def wait_for(self, user_id: Json) -> bool:
+        """Return when each removal of this user is on record. True if that took a wait."""
 
 
 class Caller:
@@ -137,6 +150,7 @@ class Callers:
         self._reading: dict[bytes, dict[int, _Rows]] = {}
         self._doubts = 0
         self._mending: asyncio.Task[None] | None = None
+        self.removals: RemovalListener | None = None
 
     def __iter__(self) -> Iterator[Caller]:
         return iter([caller for callers in self._by_user.values() for caller in callers])
@@ -163,6 +177,8 @@ class Callers:
         on_end: Callable[[HorizonError], None],
         grant: Grant | None = None,
     ) -> Caller:
+        """Without a `grant` there is no token, so no earlier logout or removal counts."""
+        issued = claims.get("iat") if grant else math.inf
         grant = None if user_id is None else grant or Grant()
         rows = await self._read_surely(user_id, grant) if grant and is_id(user_id) else {}
         if not self._catalog.current.is_set():
@@ -170,9 +186,7 @@ class Callers:
         if grant and rows.get(_USER) is None:
             raise _deleted()
         account = rows.get(ACCOUNT)
-        if grant and not (
-            grant.admit(account, claims) and grant.outlasts_login(rows.get((LOGIN, grant.login)))
-        ):
+        if grant and not grant.admit(account, rows.get((LOGIN, grant.login)), issued):
             raise login_ended()
         caller = Caller(Principal(rows.get(_USER), provider, claims, login_fields(account)), on_end)
         caller.grant = grant
@@ -210,6 +224,8 @@ class Callers:
             watch.authorize()
 
     def _user_changed(self, key: bytes, change: Change) -> None:
+        if self.removals and change.old and change.new is None:
+            self.removals.removed(change.old["id"])
         self._changed(key, {_USER: change.new})
 
     def _login_changed(self, key: bytes, change: Change) -> None:
@@ -227,6 +243,8 @@ class Callers:
 
     def _missed(self, collection: str) -> None:
         self._doubts += 1
+        if self.removals and collection == USERS:
+            self.removals.missed()
         if not (self._catalog.current.is_set() and self._feeds.missed_only_outside(collection)):
             self._on_missed()
         elif self._mending is None:
@@ -255,20 +273,27 @@ class Callers:
                 continue
             doubts = self._doubts
             rows = await self._read(user_id, grant)
+            if rows[_USER] and self.removals and await self.removals.wait_for(user_id):
+                continue  # The id has a new user, and the account did not yet tell of the old one.
             if doubts == self._doubts:
                 return rows
         raise unavailable()
 
     async def _catch_up(self, caller: Caller) -> None:
-        self._update(caller, await self._read(caller.principal.id, caller.grant))
+        rows = await self._read(caller.principal.id, caller.grant)
+        # Mending follows an `hz` command, which puts its own removals on record.
+        if rows[_USER] is None and self.removals and not (self._mending or caller.ended):
+            self.removals.removed(caller.principal.id)
+        self._update(caller, rows)
 
     async def _read(self, user_id: Json, grant: Grant | None) -> _Rows:
         """A change that arrives during the read is as new as what was read, or will be followed."""
         get, key = self._documents.get, id_key(user_id)
         tag = tag_of(key)
-        asked: dict[Hashable, asyncio.Future[Doc | None]] = {_USER: get(USERS, user_id)}
-        if not (grant and grant.guest):
-            asked[ACCOUNT] = get(LOGINS, [ACCOUNT, tag])
+        asked: dict[Hashable, asyncio.Future[Doc | None]] = {
+            _USER: get(USERS, user_id),
+            ACCOUNT: get(LOGINS, [ACCOUNT, tag]),
+        }
         if grant and grant.login:
             asked[LOGIN, grant.login] = get(LOGINS, [LOGIN, tag, grant.login])
         seen: _Rows = {}
