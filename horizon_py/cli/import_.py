@@ -27,7 +27,7 @@ from horizon_py.store.base import Metadata, NotInitialised, StoredRules
 from horizon_py.transfer.backup import Backup
 from horizon_py.transfer.importing import Import, checked_file
 from horizon_py.transfer.options import DATE_ORDERS, DECIMALS, FORMATS, TYPES, ReadOptions
-from horizon_py.transfer.restore import Restore
+from horizon_py.transfer.restore import checked_backup
 
 
 def _parsed(parse: Callable[[Any], Any], form: str) -> Callable[..., Any]:
@@ -44,6 +44,7 @@ def _parsed(parse: Callable[[Any], Any], form: str) -> Callable[..., Any]:
 @click.argument("paths", nargs=-1, metavar="[PROJECT] FILE", type=click.Path(path_type=Path))
 @click.option("--collection", metavar="NAME", help="Load rows from CSV, TSV or JSON into this.")
 @click.option("--force", cls=Switch, help="Replace documents and rules that differ.")
+@click.option("--exact", cls=Switch, help="Restore a backup, and remove all that it lacks.")
 @click.option("--dry-run", cls=Switch, help="Check the file and show it, but write nothing.")
 @click.option("--as-is", cls=Switch, help="Restore a backup whose rows break its constraints.")
 @click.option("--id", metavar="COLUMN", help="The column that holds the ids.")
@@ -86,6 +87,7 @@ def command(
     paths: tuple[Path, ...],
     collection: str | None,
     force: bool,
+    exact: bool,
     dry_run: bool,
     as_is: bool,
     **given: Any,
@@ -97,15 +99,16 @@ def command(
     options = {name: value for name in names if (value := given.pop(name)) is not None}
     if collection is None and options:
         raise click.UsageError("Flags that describe a file's rows go with --collection.")
-    if collection is not None and as_is:
-        raise click.UsageError("--as-is is for backups, and does not go with --collection.")
+    if collection is not None and (as_is or exact):
+        flag = "--as-is" if as_is else "--exact"
+        raise click.UsageError(f"{flag} is for backups, and does not go with --collection.")
     settings = load_settings(paths[0] if len(paths) == 2 else Path(), given)
     name = str(paths[-1])
     # Rows are many objects and no cycles. Looking for cycles as often as usual takes a sixth.
     gc.set_threshold(100_000)
     with _seekable(paths[-1]) as file:
         if collection is None:
-            work = _restore(settings, Backup(file, name), force, dry_run, as_is)
+            work = _restore(settings, Backup(file, name), force, exact, dry_run, as_is)
         else:
             work = _import(settings, file, name, collection, ReadOptions(**options), force, dry_run)
         run(settings, work)
@@ -124,16 +127,25 @@ def _seekable(path: Path) -> Iterator[IO[bytes]]:
 
 
 async def _restore(
-    settings: Settings, backup: Backup, force: bool, dry_run: bool, as_is: bool
+    settings: Settings, backup: Backup, force: bool, exact: bool, dry_run: bool, as_is: bool
 ) -> None:
-    async with project_store(settings, owner=not dry_run) as store:
-        restore = Restore(backup, store, Progress().show, force=force)
-        await restore.check(as_is=as_is)
-        if dry_run:
-            click.echo(f"Would import {restore.total} documents into {store.description}.")
-            return
-        await apply_and_tell(store, await restore.write())
-        click.echo(f"Imported {restore.total} documents into {store.description}.")
+    async with (
+        project_store(settings, owner=not dry_run) as store,
+        checked_backup(
+            backup, store, Progress().show, force=force, exact=exact, as_is=as_is
+        ) as restore,
+    ):
+        if not dry_run:
+            await apply_and_tell(store, await restore.write())
+        verb = "Would import" if dry_run else "Imported"
+        click.echo(f"{verb} {restore.total} documents into {store.description}.")
+        if leftovers := restore.leftovers():
+            if exact:
+                click.echo(f"{'Would remove' if dry_run else 'Removed'} what the file lacks:")
+            else:
+                click.echo("What the file lacks stays in the store, unless you pass --exact:")
+            for line in leftovers:
+                click.echo(f"  {line}")
 
 
 async def _import(

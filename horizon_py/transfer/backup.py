@@ -18,7 +18,7 @@ from horizon_py.query.indexes import PRIMARY, Index, Scan, declared_fields, is_a
 from horizon_py.query.requests import COLLECTION_NAME
 from horizon_py.query.values import Doc
 from horizon_py.schema.model import HORIZON_DIALECT
-from horizon_py.store.base import FORMAT, INTERNAL, LOGINS, Store, StoredRules
+from horizon_py.store.base import FORMAT, INTERNAL, LOGINS, Metadata, Store, StoredRules
 from horizon_py.transfer.checks import is_empty
 from horizon_py.transfer.source import Source
 
@@ -63,17 +63,22 @@ async def write_backup(store: Store, file: IO[bytes], progress: Callable[[str], 
     return count
 
 
+def internal_collections(metadata: Metadata) -> list[str]:
+    """Those that belong in a backup. Claims do not: they are the locks of running gateways."""
+    return sorted(metadata.internal.keys() - {CLAIMS})
+
+
 async def _header(store: Store) -> Header:
     metadata = await store.metadata()
     collections, internal = (
         {name: sorted(some[name].union(metadata.building.get(name, ()))) for name in sorted(some)}
         for some in (metadata.collections, metadata.internal)
     )
-    # Claims are the locks of running gateways. The others are made again when they are needed.
+    # Those that are empty are made again when they are needed.
     internal = {
-        name: indexes
-        for name, indexes in internal.items()
-        if name != CLAIMS and not await is_empty(store, name)
+        name: internal[name]
+        for name in internal_collections(metadata)
+        if not await is_empty(store, name)
     }
     groups, options = metadata.rules
     has_arrays = any(is_array_index(index) for some in collections.values() for index in some)

@@ -105,6 +105,16 @@ class Checks:
                 if index and not await is_empty(store, collection):
                     await self._check_values(store, collection, number, index, all_at_once)
 
+    async def not_in_file(self, collection: str, ids: list[Json]) -> list[Json]:
+        """Those of the ids that no row of the file has. Call `finish` first."""
+        select = "SELECT 1 FROM rows WHERE collection = ? AND key = ?"
+        db = self._scratch.db
+        return await self._scratch.call(
+            lambda: [
+                id for id in ids if not db.execute(select, [collection, id_key(id)]).fetchall()
+            ]
+        )
+
     async def _check_targets(
         self, store: Store, metadata: Metadata, target: str, links: list[Json]
     ) -> None:
@@ -127,17 +137,8 @@ class Checks:
             found = await store.first_pages(collection, scans)
             for (_, _, line, key, parts), holders in zip(page, found, strict=True):
                 for id in (doc["id"] for doc in holders if id_key(doc["id"]) != key):
-                    if not (all_at_once and await self._is_in_file(collection, id)):
+                    if not all_at_once or await self.not_in_file(collection, [id]):
                         self._taken(line, collection, number, parts, f"the stored row {quote(id)}")
-
-    async def _is_in_file(self, collection: str, id: Json) -> bool:
-        select = "SELECT 1 FROM rows WHERE collection = ? AND key = ?"
-        db = self._scratch.db
-        return bool(
-            await self._scratch.call(
-                lambda: db.execute(select, [collection, id_key(id)]).fetchall()
-            )
-        )
 
     def _taken(self, line: int, collection: str, number: int, parts: bytes, holder: str) -> None:
         names = field_names(self._constraints[collection].unique[number])

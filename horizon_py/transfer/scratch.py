@@ -16,12 +16,14 @@ _PAGE_ROWS = 1000
 _PAGE_BYTES = 4 * 1024 * 1024
 
 # `n` counts rows from 1, since a line may hold many. `action` is what must be done to the store.
+# `leftovers` are the stored rows that a backup lacks.
 _TABLES = """
 PRAGMA journal_mode = OFF; PRAGMA temp_store = FILE; PRAGMA cache_size = -16384;
 CREATE TABLE rows (n INTEGER PRIMARY KEY, line, collection, key, id, action, wave);
 CREATE TABLE bodies (n INTEGER PRIMARY KEY, body);
 CREATE TABLE uniques (n, collection, number, key, parts);
 CREATE TABLE links (n, number, target, key, id);
+CREATE TABLE leftovers (collection, id);
 BEGIN;
 """
 

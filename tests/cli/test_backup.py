@@ -115,3 +115,52 @@ def test_a_restore_is_bound_by_its_constraints_unless_told_otherwise(project, tm
     assert error.startswith('Error: -:4: "a" is 2, which is no id in a\nNothing was imported.')
     assert not (tmp_path / ".hz").exists()
     assert "Imported 4" in hz("import", "--as-is", "-", cwd=tmp_path, stdin=text)
+
+
+def test_a_restore_names_what_stays_and_removes_it_only_if_exact(project, store_flags):
+    def run(*arguments, stdin=""):
+        return hz(*arguments, *store_flags, cwd=project, stdin=stdin.encode())
+
+    def backup(collections, *entries):
+        header = {"horizon_py_export": 1, "collections": collections, "groups": [], "options": {}}
+        return "\n".join(map(json.dumps, [header, *entries, {"documents": len(entries)}]))
+
+    by_a, by_b, ann = [["a"]], [["b"]], ["users", {"id": "ann"}]
+    monday = backup({"c": [by_a], "users": []}, ["c", {"id": 1, "a": 1}], ann)
+    friday = backup(
+        {"c": [by_a, by_b], "later": [], "users": []},
+        *(["c", {"id": n, "a": 2}] for n in range(1, 9)),
+        *(["later", {"id": TIME}], ann, ["users", {"id": "bo"}], ["hz_users_auth", {"id": "bo"}]),
+    )
+    assert "+ index" in run("import", "-", stdin=friday)
+    said = run("import", "-", "--force", stdin=monday)
+    assert "+ index" not in said
+    leftovers = said.partition("stays in the store, unless you pass --exact:\n")[2]
+    assert [line.strip()[:40] for line in leftovers.splitlines()] == [
+        "7 rows of c: 2, 3, 4, 5, 6, ...",
+        '1 row of hz_users_auth: "bo"',
+        '1 row of later: {"$reql_type$": "TIME", ',
+        '1 row of users: "bo"',
+        'the index c [["b"]]',
+        "the collection later",
+    ]
+    said = run("import", "-", "--exact", "--dry-run", stdin=monday)
+    assert said.endswith(f"Would remove what the file lacks:\n{leftovers}")
+    assert run("import", "-", "--exact", stdin=monday).endswith(leftovers)
+    assert lines(run("export")) == lines(monday)
+
+
+def test_an_exact_restore_counts_on_no_row_that_it_removes(project):
+    schema = '[collections.a]\nunique = [["name"]]\nreferences.boss = {to = "a"}'
+    hz("schema", "apply", "-", cwd=project, stdin=schema.encode())
+    header, *users, _ = lines(hz("export", cwd=project))
+    hz("import", "-", "--collection", "a", cwd=project, stdin=b"id,name\n1,Ann\n")
+
+    def restore(doc, flag, fails=False):
+        entries = [header, *users, ["a", doc], {"documents": len(users) + 1}]
+        text = "\n".join(map(json.dumps, entries))
+        return hz("import", "-", flag, cwd=project, stdin=text.encode(), fails=fails)
+
+    assert "which is no id in a" in restore({"id": 2, "boss": 1}, "--exact", fails=True)
+    assert "must be unique" in restore({"id": 2, "name": "Ann"}, "--force", fails=True)
+    assert "1 row of a: 1" in restore({"id": 2, "name": "Ann"}, "--exact")
