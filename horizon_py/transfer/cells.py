@@ -7,6 +7,8 @@ import unicodedata
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import Final
 
+import msgspec
+
 from horizon_py.query.values import ABSENT, TYPE, Doc, Json
 
 MAX_EXACT: Final = 2**53
@@ -46,13 +48,22 @@ _DATE = re.compile(
           | (?: (?P<a>\d\d?) (?P<t>[-/.]) (?P<b>\d\d?) (?P=t)
               | (?P<day>\d\d?) [-\ ] (?P<month>[a-z]{3,9}) \.?,? [-\ ]
               | (?P<month2>[a-z]{3,9}) \.?\  (?P<day2>\d\d?) ,?\  ) (?P<year>\d{4}) )
-        (?: (?:T|,?\ +) (?P<h>\d\d?) : (?P<min>\d\d) (?: : (?P<sec>\d\d (?:[.,]\d+)?) )?
-            (?: \ ? (?P<half>[ap]) m )?
-            (?: \ ? (?P<zone> Z | UTC | [-+]\d\d (?: :? [0-5]\d )? ) )? )?""",
+        (?: (?:T|,?\ +(?:at\ )?) (?P<h>\d\d?) : (?P<min>\d\d) (?: : (?P<sec>\d\d (?:[.,]\d+)?) )?
+            (?: \ ? (?P<half>[ap]) (?: m | \.\ ?m\. ) )?
+            (?: \ ? (?P<zone> Z | (?:UTC|GMT) (?: [-+]\d (?: :[0-5]\d )? )?
+                            | (?:UTC|GMT)? [-+]\d\d (?: :? [0-5]\d )? ) )? )?""",
     re.VERBOSE | re.IGNORECASE | re.ASCII,
 )
+_AS_TYPED = str.maketrans("\u00a0\u2009\u202f\u2212", "   -", "\u200e\u200f")
+"""Browsers and phones put narrow spaces, and marks of the writing direction, into their dates."""
+_AROUND_A_DATE = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? | \([^()]*\)$", re.I)
+"""The weekday and the zone's name, as in `Thu Mar 14 2024 14:05:00 GMT+0100 (Central ...)`."""
 
 _GAP = re.compile(r"n/?a|nan|null|none|nil|\\N|-+|[-+]?inf(inity)?|#[A-Z/0]+[!?]?", re.IGNORECASE)
+
+_TOTAL = re.compile(r"((grand|sub) ?)?(total[es]?|totaal|sum|summe|gesamt|suma|somme):?", re.I)
+END_OF_FILE: Final = "\x1a"
+"""Some Windows programs write this after the last line."""
 
 _MARK = "'"
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
@@ -100,9 +111,9 @@ def declared_boolean(text: str) -> Json:
 
 def date(text: str, order: str, zone: tzinfo | None = None) -> Json:
     """`order` settles `03/04/2026`. With points between the numbers, the day is always first."""
-    found = _DATE.fullmatch(text)
+    found = _DATE.fullmatch(text if text.isascii() else text.translate(_AS_TYPED))
     if found is None:
-        return ABSENT
+        return _time_as_json(text)
     if found["y"]:
         month, day = int(found["m"]), int(found["d"])
     elif found["a"]:
@@ -127,13 +138,20 @@ def date(text: str, order: str, zone: tzinfo | None = None) -> Json:
     return {TYPE: "TIME", "epoch_time": moment.timestamp() + seconds, "timezone": offset}
 
 
+def declared_date(text: str, order: str, zone: tzinfo | None = None) -> Json:
+    """In a column that is known to hold dates, also those of e-mail and of JavaScript's `Date`."""
+    if (value := date(text, order, zone)) is not ABSENT:
+        return value
+    return date(_AROUND_A_DATE.sub("", text.translate(_AS_TYPED)), order, zone)
+
+
 def date_text(time: Doc) -> str | None:
     """As ISO 8601, in the time's own zone. None if that cannot name it."""
     try:
         moment = datetime.fromtimestamp(time["epoch_time"], _zone(time["timezone"]))
+        moment += timedelta(microseconds=500)  # What follows cuts off, and must round.
     except (ValueError, OverflowError, OSError):
         return None
-    moment += timedelta(microseconds=500)  # What follows cuts off, and must round.
     text = moment.isoformat(timespec="milliseconds").replace(".000", "")
     return text.replace("+00:00", "Z")
 
@@ -155,6 +173,28 @@ def binary(text: str) -> Json:
     return nested(text) if text.startswith("{") else {TYPE: "BINARY", "data": text}
 
 
+def any_value(text: str) -> Json:
+    """A cell by itself, in a column of several types. What reads two ways stays text."""
+    if isinstance(text, Verbatim):
+        return str(text)
+    if (day := date(text, "dmy")) is not ABSENT and day == date(text, "mdy"):
+        return day
+    values = (boolean(text), nested(text), ABSENT if "," in text else number(text, "point"))
+    return next((value for value in values if value is not ABSENT), text)
+
+
+def text_of(value: Json) -> str:
+    """How an export writes a value, before any apostrophe or quotes."""
+    if type(value) is str:
+        return value
+    if value is None or value is ABSENT:
+        return ""
+    is_time = type(value) is dict and value.get(TYPE) == "TIME"
+    text = (is_time and date_text(value)) or msgspec.json.encode(value).decode()
+    # An import joins separate accents to their letters, unless they are escaped.
+    return text if text.isascii() or tidy(text) == text else json.dumps(value)
+
+
 def is_typed(text: str) -> bool:
     """Whether a column of such cells would be taken for something other than text."""
     return any(
@@ -169,6 +209,11 @@ def is_typed(text: str) -> bool:
 def is_gap(text: str) -> bool:
     """Whether this is one of the ways in which programs write that there is no value."""
     return _GAP.fullmatch(text) is not None
+
+
+def is_total(text: str) -> bool:
+    """Whether this is the label of a row of totals."""
+    return _TOTAL.fullmatch(text) is not None
 
 
 def is_plain_text(text: str) -> bool:
@@ -196,10 +241,44 @@ def tidy_row(row: list[str]) -> list[str]:
     return list(map(tidy if _MARK in text or "\r" in text or has_accent else str.strip, row))
 
 
-def marked(text: str, *, among_text: bool) -> str:
-    """The cell for a text. As in a spreadsheet, an apostrophe keeps it from being anything else."""
-    needs_mark = text.startswith(_FORMULA_STARTS) or _trimmed(text) != text or _is_marked(text)
-    return _MARK + text if needs_mark or (not among_text and is_typed(text)) else text
+def marked(text: str, *, among_text: bool, among_others: bool = False) -> str:
+    """The cell for a text. As in a spreadsheet, an apostrophe keeps it from being anything else.
+
+    `among_text` says that the column will be read as text anyway, and `among_others` that it holds
+    other types too, beside which `n/a` would be taken for a missing value.
+    """
+    needs_mark = (
+        _always_needs_mark(text)
+        or _is_marked(text)
+        or (not among_text and is_typed(text))
+        or (among_others and is_gap(text))
+    )
+    return _MARK + text if needs_mark else text
+
+
+def marked_id(cell: str) -> str:
+    """An id starts its row, which must not pass for an empty row, the header or the totals."""
+    return _MARK + cell if _disguises_row(cell) or not cell.strip(_MARK) else cell
+
+
+def unmarked_id(cell: str) -> str:
+    """A lone apostrophe is the empty id, since an empty cell asks for a new one."""
+    return cell if cell.strip(_MARK) else cell[1:]
+
+
+def is_marked_for_its_type(cell: str) -> bool:
+    """As `'7` is. Where an export writes that, a `7` in the same column is a number."""
+    if not isinstance(cell, Verbatim) or _always_needs_mark(cell):
+        return False
+    return is_typed(cell) or is_gap(cell)
+
+
+def _always_needs_mark(text: str) -> bool:
+    return text.startswith(_FORMULA_STARTS) or _trimmed(text) != text
+
+
+def _disguises_row(text: str) -> bool:
+    return text in ("id", END_OF_FILE) or is_total(text)
 
 
 def _is_marked(cell: str) -> bool:
@@ -207,7 +286,13 @@ def _is_marked(cell: str) -> bool:
     text = cell.lstrip(_MARK)
     if len(text) == len(cell):
         return False
-    return text.startswith(_FORMULA_STARTS) or _trimmed(text) != text or is_typed(text)
+    return _always_needs_mark(text) or is_typed(text) or is_gap(text) or _disguises_row(text)
+
+
+def _time_as_json(text: str) -> Json:
+    """An export writes a date so if ISO 8601 cannot name it, as in the year 10000."""
+    value = any_json(text) if text.startswith("{") else None
+    return value if type(value) is dict and value.get(TYPE) == "TIME" else ABSENT
 
 
 def _trimmed(cell: str) -> str:
@@ -220,7 +305,9 @@ def _trimmed(cell: str) -> str:
 
 
 def _zone(text: str) -> tzinfo:
-    if text[0] not in "+-":
+    text = text.upper().lstrip("ZUTCGM")
+    if not text:
         return UTC
-    minutes = int(text[1:3]) * 60 + int(text[3:].lstrip(":") or 0)
+    hours, _, rest = text[1:].partition(":")
+    minutes = int(hours[:2]) * 60 + int(rest or hours[2:] or 0)
     return timezone(timedelta(minutes=-minutes if text[0] == "-" else minutes))

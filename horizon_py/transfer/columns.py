@@ -1,13 +1,19 @@
-"""A column's type, from the shape or from all of its cells, and its values by that type."""
+"""A column's type, and its values by that type.
+
+The type is declared, by a flag or the shape, or else the one that the stored rows have, or else the
+one that all cells share. A cell that does not fit a declared type is a fault. One that does not fit
+the stored type is text by itself. One that does not fit the other cells makes them all text.
+"""
 
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import Final, TypeAlias
 
 from horizon_py.errors import quote
 from horizon_py.query.values import ABSENT, ID, Json
 from horizon_py.transfer import cells
+from horizon_py.transfer.doubts import Doubts
 from horizon_py.transfer.faults import Fault
 from horizon_py.transfer.options import DATE_ORDERS, DECIMALS, ReadOptions
 from horizon_py.transfer.shapes import Declared
@@ -19,13 +25,10 @@ _CODE = re.compile(r"[-+]?[0-9]+")
 """What fails as a number though it is all digits is a postcode, a telephone number or a long id."""
 _IN_ANY_STYLE = re.compile(r"-?[0-9]+$|[0-9]{4}-[0-9]")
 """Plain integers, and dates that start with the year, need not be read a second way."""
-_WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]*(\s?[$€£¥%]|\s[^\W\d]{1,3})")
-_NAMES_A_DATE = re.compile(r"date|datum|born|birth|due|day$|time|_at$|_on$", re.IGNORECASE)
-_SERIAL_DAY = re.compile(r"[2-5][0-9]{4}([.,][0-9]+)?")
-_SHORT_YEAR = re.compile(r"[0-3]?[0-9]([-/])[0-3]?[0-9]\1[0-9]{2}( .*)?|([0-3][0-9]\.){2}[0-9]{2}")
 _CODE_OR_NUMBER = re.compile(r"[0-9]{3}(\.[0-9]{3}){2,}|[0-9]+E[0-9]+")
 """Network addresses, telephone numbers and product codes, if a whole column is like this."""
-_EXAMPLES = 20
+MIXED: Final = "mixed"
+"""The type of a column whose cells are each read by themselves."""
 _EXPECTED = {
     "number": "a number",
     "boolean": "true or false",
@@ -49,30 +52,63 @@ class _Reading:
         """Whether each misfit is a way to write that there is no value."""
 
 
-def _readings(declared: Declared, options: ReadOptions) -> list[_Reading]:
+def _readings(declared: Declared, options: ReadOptions, is_export: bool) -> list[_Reading]:
     kind, is_id = declared.type, declared.path == ID
     number = cells.declared_number if kind else cells.id_number if is_id else cells.number
+    # Beside stored booleans `yes` is one too, but an export would have written `true`.
+    is_known = kind or (declared.stored and not is_export)
+    date = cells.declared_date if is_known else cells.date
     readings = [
-        _Reading("boolean", None, cells.declared_boolean if kind else cells.boolean),
+        _Reading("boolean", None, cells.declared_boolean if is_known else cells.boolean),
         _Reading("json", None, cells.any_json if kind else cells.nested),
         *(
             _Reading("number", decimal, partial(number, decimal=decimal))
             for decimal in ([options.decimal] if options.decimal else DECIMALS)
         ),
         *(
-            _Reading("date", order, partial(cells.date, order=order, zone=options.zone()))
+            _Reading("date", order, partial(date, order=order, zone=options.zone()))
             for order in ([options.date_order] if options.date_order else DATE_ORDERS)
         ),
     ]
     if kind == "binary":
         return [_Reading("binary", None, cells.binary)]
-    return [reading for reading in readings if kind in (None, reading.type)]
+    return [reading for reading in readings if (kind or declared.stored) in (None, reading.type)]
+
+
+class _Marks:
+    """Finds from an export's apostrophes whether a column holds both text and other values.
+
+    Text such as `7` is marked only in a column where all such text is. Text such as `-7` is always
+    marked. So beside `'7` a bare `8` is a number, and so is a bare `-8` beside any marked cell.
+    """
+
+    def __init__(self) -> None:
+        self._has_marks = self._has_marks_for_type = False
+        self._has_bare_values = self._has_bare_negatives = False
+
+    def see(self, texts: Sequence[str]) -> None:
+        marked = {text for text in texts if type(text) is cells.Verbatim}
+        bare = {text for text in texts if type(text) is not cells.Verbatim}
+        self._has_marks |= bool(marked)
+        self._has_marks_for_type |= any(map(cells.is_marked_for_its_type, marked))
+        self._has_bare_values = self._has_bare_values or any(map(cells.is_typed, bare))
+        self._has_bare_negatives = self._has_bare_negatives or any(
+            text.startswith("-") and cells.is_typed(text) for text in bare
+        )
+
+    def prove_several_types(self) -> bool:
+        return (self._has_marks_for_type and self._has_bare_values) or (
+            self._has_marks and self._has_bare_negatives
+        )
 
 
 class Column:
     """Show it every cell with `see`, then `settle` it. From then on it gives values."""
 
-    def __init__(self, name: str, declared: Declared, options: ReadOptions) -> None:
+    def __init__(
+        self, name: str, declared: Declared, options: ReadOptions, *, is_export: bool = False
+    ) -> None:
+        """`is_export` says that the file starts as those of `hz export` do."""
         self.name = name
         self.path = declared.path
         self.blank = declared.blank
@@ -81,24 +117,31 @@ class Column:
         self.filled = 0
         self.odd_line: int | None = None
         """The line of the one cell that made it text."""
-        self._readings = _readings(declared, options)
+        self._stored = None if self.declared else declared.stored
+        self._cell_by_cell = declared.cell_by_cell and not self.declared
+        self._is_export = is_export
+        self._readings = _readings(declared, options, is_export)
         self._two_ways: Fault | None = None
         self._read: Reader = str
-        self._examples: list[str] = []
-        self._example_line = 0
-        self._may_be_codes = not (self.declared or options.decimal)
+        self._doubts = Doubts(name)
+        self._may_be_codes = not (self.declared or self._stored or options.decimal)
+        self._has_point = False
+        self._marks = _Marks()
 
     def see(self, lines: Sequence[int], texts: Sequence[str]) -> None:
         self.filled += len(texts) - texts.count("")
-        if not self._readings:
-            return
-        if not self.declared and cells.Verbatim in set(map(type, texts)):
-            self._readings = []
+        if not self.declared:
+            if self._is_export:
+                self._marks.see(texts)
+            if cells.Verbatim in set(map(type, texts)):
+                texts = ["" if type(text) is cells.Verbatim else text for text in texts]
+                if not self._stored:
+                    self._readings = []
+        if not self._readings and self._doubts.examples and self.path != ID:
             return
         distinct = [text for text in dict.fromkeys(texts) if text]
-        if distinct and not self._examples:
-            self._examples = distinct[:_EXAMPLES]
-            self._example_line = lines[texts.index(distinct[0])]
+        self._doubts.see(distinct, lambda text: lines[texts.index(text)])
+        self._has_point = self._has_point or any("." in text for text in distinct)
         self._may_be_codes = self._may_be_codes and all(map(_CODE_OR_NUMBER.fullmatch, distinct))
         earlier: dict[str, list[Json]] = {}
         for reading in self._readings:
@@ -114,7 +157,7 @@ class Column:
                     if one != other and one is not ABSENT and other is not ABSENT:
                         self._two_ways = Fault(lines[texts.index(text)], text)
                         break
-        if not self.declared:
+        if not self.declared and not self._stored:
             most = max(_FEW, self.filled // 10)
             self._readings = [r for r in self._readings if r.misfits <= most or r.only_gaps]
 
@@ -123,6 +166,10 @@ class Column:
         best = self._best()
         proves = len(best) == 1 and not best[0].misfits and not self._may_be_codes
         return best[0].style if proves else None
+
+    def may_hold_lists(self) -> bool:
+        """Whether its decimal commas may as well part the items of lists: `1,2`, not `1.234,5`."""
+        return self.style() == "comma" and not self._has_point
 
     def prefer_point(self) -> None:
         """Where commas part the values, `1.234` is a fraction. `"1,234"` may still be either."""
@@ -133,34 +180,23 @@ class Column:
 
     def settle(self, styles: set[str], notes: list[str]) -> Fault | None:
         """`styles` are those that the file shows elsewhere. A fault is for a person to settle."""
-        if not self.declared and self._examples:
-            notes += self._doubts()
-        best = self._best()
-        if not best or not (self.declared or best[0].misfits < self.filled):
+        fits_one_type = any(not reading.misfits for reading in self._readings)
+        if (self._cell_by_cell and not fits_one_type) or self._marks.prove_several_types():
+            self.type, self._read = MIXED, cells.any_value
             return None
-        reading = best[0]
-        if reading.misfits and not self.declared:
-            return self._settle_mixed(reading, notes)
-        if self._may_be_codes and self._examples:
-            flags = (f"--type {quote(f'{self.name}={kind}')}" for kind in ("text", "number"))
-            return Fault(
-                self._example_line,
-                f"{quote(self._examples[0], 40)} may be a code or a number; "
-                f"pass {' or '.join(flags)}",
-            )
-        if len(best) > 1 and self._two_ways:
-            shown = [reading for reading in best if reading.style in styles]
-            if len(shown) != 1:
-                return self._ambiguity(reading.type, self._two_ways)
-            reading = shown[0]
-        self.type, self._read = reading.type, reading.read
-        return None
+        fault = self._choose_reading(styles, notes)
+        notes += self._doubts.notes(self.type, declared=self.declared, stored=self._stored)
+        return fault
 
     def values(self, texts: Sequence[str]) -> list[Json]:
         """`ABSENT` for a cell that does not fit, and `blank` for an empty one."""
-        known = {text: self._read(text) for text in set(texts) if text}
+        known = {text: self._read(text) for text in set(map(str, texts)) if text}
+        if self.path == ID and self._is_export:
+            known |= {text: cells.unmarked_id(text) for text in known if known[text] == text}
         known[""] = self.blank
-        return list(map(known.__getitem__, texts))
+        if self.declared or self.type == "text":
+            return list(map(known.__getitem__, texts))
+        return [str(text) if type(text) is cells.Verbatim else known[text] for text in texts]
 
     def misfit(self, text: str) -> str:
         cause = f"{quote(self.name)} must be {_EXPECTED[self.type]}, not {quote(text, 40)}"
@@ -170,22 +206,43 @@ class Column:
             f"{cause}; if that means no value, {_pass_null(text)}" if cells.is_gap(text) else cause
         )
 
-    def _doubts(self) -> list[str]:
-        """What a spreadsheet's formatting may have done to numbers and dates."""
-        name, example = quote(self.name), quote(self._examples[0], 40)
-        if all(map(_WITH_UNIT.fullmatch, self._examples)):
-            return [f"{name} is text, because cells such as {example} hold a unit."]
-        if all(map(_SHORT_YEAR.fullmatch, self._examples)):
-            return [
-                f"{name} is text. If cells such as {example} are dates, "
-                "give their years four digits."
-            ]
-        if _NAMES_A_DATE.search(self.name) and all(map(_SERIAL_DAY.fullmatch, self._examples)):
-            return [
-                f"{name} holds numbers such as {example}. If they are a spreadsheet's dates, "
-                "format them as dates there, and save again."
-            ]
-        return []
+    def _choose_reading(self, styles: set[str], notes: list[str]) -> Fault | None:
+        best = self._best()
+        if not best or not (self.declared or self._stored or best[0].misfits < self.filled):
+            return None
+        reading = best[0]
+        if reading.misfits and not self.declared:
+            if not self._stored or reading.only_gaps:
+                return self._settle_mixed(reading, notes)
+            notes.append(self._unlike_stored(reading))
+        if self._may_be_codes and (example := self._doubts.first):
+            flags = (f"--type {quote(f'{self.name}={kind}')}" for kind in ("text", "number"))
+            return Fault(
+                example.line,
+                f"{quote(example.cause, 40)} may be a code or a number; pass {' or '.join(flags)}",
+            )
+        if len(best) > 1 and self._two_ways:
+            shown = [reading for reading in best if reading.style in styles]
+            if len(shown) != 1:
+                return self._ambiguity(reading.type, self._two_ways)
+            reading = shown[0]
+            if reading.type == "number":
+                text = self._two_ways.cause
+                notes.append(
+                    f"{quote(text, 40)} in {quote(self.name)} is read as {reading.read(text)}, "
+                    f"since another column has a decimal {reading.style}. If not, pass --decimal."
+                )
+        self.type = reading.type
+        self._read = partial(_or_text, reading.read) if self._stored else reading.read
+        return None
+
+    def _unlike_stored(self, reading: _Reading) -> str:
+        line, text = reading.first_misfit
+        return (
+            f"{quote(self.name)} is {reading.type} in the stored rows. Cells that are not, such as "
+            f"{quote(text, 40)} in line {line}, are text. For text in all the file's rows, "
+            f"pass --type {quote(f'{self.name}=text')}."
+        )
 
     def _best(self) -> list[_Reading]:
         fewest = min((reading.misfits for reading in self._readings), default=0)
@@ -228,6 +285,10 @@ class Column:
             question = "may be a fraction or have a mark between its thousands"
             flags = "--decimal point or --decimal comma"
         return Fault(example.line, f"{cell} {question}; pass {flags}")
+
+
+def _or_text(read: Reader, text: str) -> Json:
+    return text if (value := read(text)) is ABSENT else value
 
 
 def _pass_null(text: str) -> str:

@@ -1,15 +1,15 @@
 """One collection as CSV, TSV, a JSON array or JSON lines, in pieces of bounded size."""
 
-import json
 import re
 from collections.abc import AsyncGenerator, Callable, Iterable
 from contextlib import aclosing
+from dataclasses import dataclass
 
 import msgspec
 
 from horizon_py.errors import SetupError, quote
 from horizon_py.query.indexes import PRIMARY, Scan
-from horizon_py.query.values import TYPE, VERSION, Doc, Json
+from horizon_py.query.values import VERSION, Doc, Json
 from horizon_py.rules.model.patterns import Pattern
 from horizon_py.store.base import Store
 from horizon_py.transfer import cells
@@ -20,6 +20,31 @@ _PAGE_ROWS = 256
 # Any delimiter is quoted, since a spreadsheet splits at the one of its own language.
 _NEEDS_QUOTES = re.compile(r'[",;|\t\r\n]').search
 _encode = msgspec.json.Encoder().encode
+
+
+@dataclass(slots=True)
+class _Column:
+    """What a column holds, which decides where its text needs an apostrophe."""
+
+    is_id: bool = False
+    is_text: bool = False
+    """An import will see that it is text without being told."""
+    has_others: bool = False
+    """Some values are not text."""
+
+    def see(self, value: Json) -> None:
+        if type(value) is not str:
+            self.has_others = self.has_others or value is not None
+        elif not self.is_text:
+            self.is_text = cells.is_plain_text(value)
+
+    def cell(self, value: Json) -> str:
+        if type(value) is not str:
+            # An import takes an id for a number only in this spelling: `1e21` may be a code.
+            return repr(value) if self.is_id and type(value) is float else cells.text_of(value)
+        among_text = self.is_text and not self.has_others
+        cell = cells.marked(value, among_text=among_text, among_others=self.has_others)
+        return cells.marked_id(cell) if self.is_id else cell
 
 
 class Export:
@@ -89,32 +114,24 @@ class Export:
                         f"A row gained the new field {quote(late)} meanwhile. Export again."
                     )
                 yield lines(
-                    [_cell(doc.get(n), text) for n, text in columns.items()] for doc in page
+                    [column.cell(doc.get(n)) for n, column in columns.items()] for doc in page
                 )
 
-    async def _columns(self) -> dict[str, bool]:
-        """Every field, and whether an import will see that it is text without being told."""
-        columns = {"id": False} | {name: kind == "text" for name, kind in self._declared.items()}
+    async def _columns(self) -> dict[str, _Column]:
+        """Every field, the id first."""
+        columns = {"id": _Column()}
+        columns |= {name: _Column(is_text=kind == "text") for name, kind in self._declared.items()}
+        columns["id"].is_id = True
         async with aclosing(self._pages("finding the columns")) as pages:
             async for page in pages:
                 for doc in page:
                     for name, value in doc.items():
-                        if not columns.setdefault(name, False) and type(value) is str:
-                            columns[name] = cells.is_plain_text(value)
+                        if name not in columns:
+                            columns[name] = _Column()
+                        columns[name].see(value)
                 if len(columns) > _MOST_COLUMNS:
                     raise SetupError("These rows have too many fields for a table. Export JSON.")
         return columns
-
-
-def _cell(value: Json, among_text: bool) -> str:
-    if type(value) is str:
-        return cells.marked(value, among_text=among_text)
-    if value is None:
-        return ""
-    is_time = type(value) is dict and value.get(TYPE) == "TIME"
-    text = (is_time and cells.date_text(value)) or _encode(value).decode()
-    # An import joins separate accents to their letters, unless they are escaped.
-    return text if text.isascii() or cells.tidy(text) == text else json.dumps(value)
 
 
 def _quoted(cell: str) -> str:

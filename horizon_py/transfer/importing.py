@@ -3,7 +3,7 @@
 import hashlib
 import uuid
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 from itertools import groupby
@@ -15,17 +15,18 @@ from horizon_py.engine.write.importing import Importer
 from horizon_py.errors import HorizonError, SetupError, quote
 from horizon_py.protocol.limits import Limits
 from horizon_py.query.documents import check_id, clean
-from horizon_py.query.indexes import PRIMARY, Scan
 from horizon_py.query.requests import COLLECTION_NAME
 from horizon_py.query.values import VERSION, Doc, Json, Path, identical, is_object
 from horizon_py.rules.model.constraints import Constraints
 from horizon_py.store.base import Metadata, Store
-from horizon_py.transfer.checks import Checks
+from horizon_py.transfer.checks import Checks, is_empty
+from horizon_py.transfer.opening import open_rows
 from horizon_py.transfer.options import ReadOptions
 from horizon_py.transfer.order import order_by_references
-from horizon_py.transfer.rows import ColumnInfo, open_rows
+from horizon_py.transfer.rows import Chunk, ColumnInfo
 from horizon_py.transfer.scratch import Scratch, new_scratch
 from horizon_py.transfer.source import Source
+from horizon_py.transfer.stored import keep_stored_values, known_fields
 
 Progress: TypeAlias = Callable[[str], None]
 
@@ -90,6 +91,7 @@ class Import:
         self._own_references = [r for r in self._constraints.references if r.to == collection]
         self._scratch = scratch
         self._progress = progress
+        self._made_ids = 0
         self.notes = source.notes
         self.columns: list[ColumnInfo] = []
         self.first_rows: list[Doc] = []
@@ -109,25 +111,31 @@ class Import:
         replace: bool,
     ) -> None:
         scratch, name = self._scratch, self._collection
-        some: list[Doc] = []
-        if name in metadata.collections:
-            (some,) = await store.first_pages(name, [Scan(PRIMARY, limit=_FIRST_ROWS)])
-        known, shape = {field for doc in some for field in doc} - {VERSION}, self._constraints.shape
-        rows = await scratch.call(lambda: open_rows(self._source, options, shape, known))
+        has_rows = name in metadata.collections and not await is_empty(store, name)
+        fields = await known_fields(store, metadata, name, self._constraints)
+        rows = await scratch.call(lambda: open_rows(self._source, options, fields))
         self._faults = rows.faults
         async for count in scratch.steps(rows.survey()):
             self._progress(f"reading: {count} rows")
         self._faults.raise_any(self._with_notes("Nothing was imported."))
         self.columns = rows.columns()
         checks = Checks(scratch, {name: self._constraints}, self._faults)
-        async for done in scratch.steps(self._keep(rows.chunks(), checks, limits)):
-            self._progress(f"checking: {done} of {count} rows")
+        seed = await scratch.call(self._source.digest) + name.encode()
+        async for chunk in scratch.steps(rows.chunks()):
+            if has_rows and (untyped := rows.untyped_fields()):
+                await keep_stored_values(store, name, [doc for _, doc in chunk], untyped)
+            await scratch.call(partial(self._keep, chunk, seed, checks, limits))
+            self._progress(f"checking: {checks.count} of {count} rows")
+        if self._made_ids:
+            self.notes.append(
+                f"{self._made_ids} rows have no id, and get new ones. --id names a column of ids."
+            )
         self.total = checks.count
         await checks.finish(store, metadata, all_at_once=False)
         if self._own_references:
             async for _ in scratch.steps(order_by_references(scratch.db, name)):
                 pass
-        if some:
+        if has_rows:
             await self._compare(store, replace)
         await self._check_circles()
         self._faults.raise_any(self._with_notes("Nothing was imported."))
@@ -166,41 +174,36 @@ class Import:
                 self._faults.add(line, result["error"])
         self._faults.raise_any(advice.format(done + len(rows) - self._faults.count))
 
-    def _keep(
-        self, chunks: Iterator[list[tuple[int, Doc]]], checks: Checks, limits: Limits
-    ) -> Iterator[int]:
-        # An id that is made from the file and the row's place comes out the same on a second run.
-        seed, made = self._source.digest() + self._collection.encode(), 0
-        for chunk in chunks:
-            docs, bodies = [], []
-            for line, given in chunk:
-                if "id" not in given:
-                    made += 1
-                    digest = hashlib.blake2b(b"%b %d" % (seed, made), digest_size=16).digest()
-                    given = {"id": str(uuid.UUID(bytes=digest, version=4))} | given
-                try:
-                    doc = clean(given, limits.max_nesting)
-                    check_id(doc["id"])
-                except HorizonError as error:
-                    self._faults.add(line, error.message)
-                    continue
-                body = _encode(doc)
-                if len(body) > limits.max_message_size:
-                    self._faults.add(line, f"the row is over {limits.max_message_size} bytes")
-                elif b'"$hz_' in body and (reserved := _reserved_name(doc)):
-                    self._faults.add(line, f"the field name {quote(reserved)} is reserved")
-                docs.append((line, doc))
-                bodies.append(body)
-            numbers = checks.add(self._collection, docs)
-            self._scratch.db.executemany(
-                "INSERT INTO bodies VALUES (?, ?)", zip(numbers, bodies, strict=True)
-            )
-            self.first_rows += [doc for _, doc in docs[: _FIRST_ROWS - len(self.first_rows)]]
-            yield checks.count
-        if made:
-            self.notes.append(
-                f"{made} rows have no id, and get new ones. --id names a column of ids."
-            )
+    def _keep(self, chunk: Chunk, seed: bytes, checks: Checks, limits: Limits) -> None:
+        """Check each row by itself, and put it into the scratch database."""
+        docs, bodies = [], []
+        for line, given in chunk:
+            if "id" not in given:
+                given = {"id": self._new_id(seed)} | given
+            try:
+                doc = clean(given, limits.max_nesting)
+                check_id(doc["id"])
+            except HorizonError as error:
+                self._faults.add(line, error.message)
+                continue
+            body = _encode(doc)
+            if len(body) > limits.max_message_size:
+                self._faults.add(line, f"the row is over {limits.max_message_size} bytes")
+            elif b'"$hz_' in body and (reserved := _reserved_name(doc)):
+                self._faults.add(line, f"the field name {quote(reserved)} is reserved")
+            docs.append((line, doc))
+            bodies.append(body)
+        numbers = checks.add(self._collection, docs)
+        self._scratch.db.executemany(
+            "INSERT INTO bodies VALUES (?, ?)", zip(numbers, bodies, strict=True)
+        )
+        self.first_rows += [doc for _, doc in docs[: _FIRST_ROWS - len(self.first_rows)]]
+
+    def _new_id(self, seed: bytes) -> str:
+        """Made from the file and the row's place, so it comes out the same on a second run."""
+        self._made_ids += 1
+        digest = hashlib.blake2b(b"%b %d" % (seed, self._made_ids), digest_size=16).digest()
+        return str(uuid.UUID(bytes=digest, version=4))
 
     async def _compare(self, store: Store, replace: bool) -> None:
         scratch, tally = self._scratch, Counter[str | None]()

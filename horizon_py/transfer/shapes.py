@@ -26,6 +26,10 @@ class Declared(NamedTuple):
     """None where the shape allows several."""
     blank: Json = ABSENT
     """What an empty cell stands for."""
+    cell_by_cell: bool = False
+    """The shape allows several types but not any text, as `any(number(), 'none')` does."""
+    stored: str | None = None
+    """Where the shape names no type, the one that the stored rows have."""
 
 
 def declared_fields(shape: Pattern | None) -> dict[str, Declared]:
@@ -36,13 +40,19 @@ def declared_fields(shape: Pattern | None) -> dict[str, Declared]:
     declared = {}
     for path, patterns in found.items():
         types = {kind for pattern in patterns for kind in _types(pattern)}
-        kind = types.pop() if len(types) == 1 else None
+        kind = next(iter(types)) if len(types) == 1 else None
+        cell_by_cell = len(types) > 1 and None not in types and not any(map(_is_text, patterns))
         blank = ABSENT
         if len(path) == 1 and isinstance(shape, Fields) and not isinstance(patterns[0], Optional):
             allowed = (v for v in (None, "") if not patterns[0].difference(v, Principal(None)))
             blank = next(allowed, ABSENT)
-        declared[".".join(path)] = Declared(path, kind, ABSENT if path == ("id",) else blank)
+        blank = ABSENT if path == ("id",) else blank
+        declared[".".join(path)] = Declared(path, kind, blank, cell_by_cell)
     return declared
+
+
+def _is_text(pattern: Pattern) -> bool:
+    return any(isinstance(one, Typed) and one.kind == "string" for one in _options(pattern))
 
 
 def _options(pattern: Pattern | None) -> Iterator[Pattern]:

@@ -19,6 +19,7 @@ _WESTERN = "windows-1252"
 _UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|\xf0[\x80-\xbf]{3}")
 # In Western text, letters beyond ASCII stand alone or in pairs. Other scripts make whole words.
 _FOREIGN_WORD = re.compile(rb"[\x81-\x84\x86-\x95\x98-\x9f\xa1-\xff]{4}")
+_EXPORTED_TABLE = re.compile(rb'\xef\xbb\xbfid(?:([,\t])(?:[^"\r\n]|"[^"]*")*+)?\r\n')
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV, or unpack it",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
@@ -43,6 +44,13 @@ class Source:
         for magic, what in _NOT_TEXT.items():
             if start.startswith(magic):
                 raise self.fault(1, f"this is {what}")
+        self.is_empty = not start
+        found = _EXPORTED_TABLE.match(start)
+        self.export_delimiter = (found[1] or b",").decode() if found else None
+        """The delimiter, if the file starts as the tables of `hz export` do.
+
+        A spreadsheet's CSV may start so too, so this settles only what is safe for both.
+        """
         self._encoding = encoding or marked_encoding(start)
         line = self._first_bad_line()
         if line and guess and not encoding and self._encoding == "utf-8":

@@ -10,7 +10,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from horizon_py.errors import quote
-from horizon_py.transfer.cells import is_typed, tidy_row
+from horizon_py.transfer.cells import END_OF_FILE, Verbatim, is_total, is_typed, tidy_row
 from horizon_py.transfer.faults import BadFile, Faults
 from horizon_py.transfer.options import ReadOptions
 from horizon_py.transfer.source import MAX_ROW_CHARACTERS, Source
@@ -21,7 +21,6 @@ _SAMPLE_ROWS = 100
 _SAMPLE_CHARACTERS = 1024 * 1024
 _TITLE_ROWS = 12
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t]*[\r\n]+', re.IGNORECASE)
-_TOTAL = re.compile(r"((grand|sub) ?)?(total[es]?|totaal|sum|summe|gesamt|suma|somme):?", re.I)
 
 
 class Row(NamedTuple):
@@ -50,6 +49,7 @@ class Table:
         if hint := _EXCEL_HINT.match(start):
             self._skipped |= {1}
         named = options.delimiter or (hint and hint[1]) or {"tsv": "\t"}.get(options.format or "")
+        named = named or source.export_delimiter
         self.delimiter = named or max(_DELIMITERS, key=self._regularity)
         if self.delimiter == "\t" and not named and not self._regularity("\t"):
             self.delimiter = ","
@@ -70,7 +70,7 @@ class Table:
                 faults.add(line, f"{len(cells)} cells, but the header has {width}; {hint}")
             elif len(cells) == 1 and named > 2:
                 faults.add(line, f"{quote(cells[0], 40)} is not a row of the table; {_skip(line)}")
-            elif cells == self.header.cells:
+            elif cells == self.header.cells and not _is_marked(row, self.header):
                 faults.add(line, f"this repeats the header; {_skip(line)}")
             else:
                 if len(cells) < named:
@@ -103,7 +103,7 @@ class Table:
             try:
                 for raw in reader:
                     cells = tidy_row(raw)
-                    if any(cells) and cells != ["\x1a"]:
+                    if any(cells) and raw != [END_OF_FILE]:
                         yield Row(line, cells)
                     line = reader.line_num + 1
             except csv.Error:
@@ -156,6 +156,8 @@ class Table:
         rows = self._sample(self.delimiter) or list(islice(self._records(self.delimiter), 1))
         if not rows:
             raise self._source.fault(1, "the file is empty")
+        if self._source.export_delimiter:
+            rows = rows[:1]
         widths = Counter(len(row.cells) for row in rows)
         if len(widths) > 1 and self._regularity(self.delimiter):
             del widths[1]
@@ -175,6 +177,9 @@ class Table:
                     raise self._title_or_header(rows[at], rows[later])
                 break
         header = rows[at]
+        for above in rows[:at]:
+            if _names_the_columns(above, header, rows[at + 1 :]):
+                raise self._title_or_header(above, header)
         if typed := next((c for c in header.cells if type(c) is str and is_typed(c)), None):
             raise self._source.fault(
                 header.line,
@@ -216,9 +221,35 @@ def _lacks_one_name(row: Row, below: Row) -> bool:
     return fits and below.line == row.last_line + 1 and not any(map(is_typed, row.cells))
 
 
+def _names_the_columns(row: Row, wider: Row, below: list[Row]) -> bool:
+    """Whether `row` may be the header, and `wider` a row with remarks in columns without names.
+
+        name,town,,
+        Mara,Leeds,new,call back
+        Ivo,Bonn,,
+
+    It may if it names all that half of the rows below hold. It also may if it stands right above
+    `wider`, is as long, starts with several names, and no column's type tells the two apart.
+    """
+    if any(map(is_typed, row.cells)):
+        return False
+    named = {at for at, name in enumerate(row.cells) if name}
+    within = sum(all(at in named for at, cell in enumerate(r.cells) if cell) for r in below)
+    if within and 2 * within >= len(below):
+        return True
+    touches = wider.line == row.last_line + 1 and len(row.cells) == len(wider.cells)
+    return touches and {0, 1} <= named and not _heads(wider, below)
+
+
+def _is_marked(row: Row, header: Row) -> bool:
+    """Whether an apostrophe tells this row from the header, whose words it repeats."""
+    return isinstance(row.cells[0], Verbatim) and not isinstance(header.cells[0], Verbatim)
+
+
 def _is_total(row: Row) -> bool:
     label, *rest = filter(None, row.cells)
-    return bool(_TOTAL.fullmatch(label) and rest and all(map(is_typed, rest)))
+    is_label = is_total(label) and not isinstance(label, Verbatim)
+    return is_label and bool(rest) and all(map(is_typed, rest))
 
 
 def _skip(line: int) -> str:

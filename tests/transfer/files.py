@@ -9,9 +9,11 @@ from horizon_py.query.indexes import PRIMARY, Scan
 from horizon_py.query.values import VERSION
 from horizon_py.schema.file import parse_schema
 from horizon_py.schema.stored import compile_rules, load_rules
+from horizon_py.transfer.exporting import Export
 from horizon_py.transfer.importing import checked_file
+from horizon_py.transfer.opening import open_rows
 from horizon_py.transfer.options import ReadOptions
-from horizon_py.transfer.rows import open_rows
+from horizon_py.transfer.shapes import declared_fields
 from horizon_py.transfer.source import Source
 from tests.store.calls import rows
 
@@ -33,7 +35,7 @@ def read(data, shape=None, name="file", notes=None, **given):
     """The documents in a file. Raises `BadFile`."""
     options = ReadOptions(**given)
     source = Source(as_file(data), name, options.encoding)
-    found = open_rows(source, options, shape and shape_of(shape))
+    found = open_rows(source, options, declared_fields(shape and shape_of(shape)))
     list(found.survey())
     found.faults.raise_any()
     docs = [clean(doc, 64) for chunk in found.chunks() for _, doc in chunk]
@@ -43,7 +45,7 @@ def read(data, shape=None, name="file", notes=None, **given):
     return docs
 
 
-async def load(store, collection, data, replace=False, before_writing=None, **given):
+async def load(store, collection, data, replace=False, before_writing=None, notes=None, **given):
     metadata = await store.metadata()
     constraints = load_rules(metadata.rules)[0].constraints
     arguments = (as_file(data), "file", collection, store, metadata, constraints)
@@ -52,7 +54,13 @@ async def load(store, collection, data, replace=False, before_writing=None, **gi
             await before_writing()
         async with importing(store, Limits()) as importer:
             await job.write(importer)
+    if notes is not None:
+        notes += job.notes
     return job.new, job.replaced, job.unchanged
+
+
+async def exported(store, collection, format):
+    return b"".join([piece async for piece in Export(store, collection).pieces(format)])
 
 
 async def stored(store, collection):

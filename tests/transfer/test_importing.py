@@ -8,12 +8,11 @@ import random
 import pytest
 
 from horizon_py.errors import SetupError
-from horizon_py.transfer.exporting import Export
 from horizon_py.transfer.faults import BadFile
 from horizon_py.transfer.options import FORMATS
 from tests.store.calls import insert
 from tests.support.server import apply_schema
-from tests.transfer.files import day, load, read, stored
+from tests.transfer.files import day, exported, load, read, stored
 
 SCHEMA = """
 [collections.teams]
@@ -23,10 +22,6 @@ unique = [["name"]]
 references.team = {to = "teams"}
 references.boss = {to = "people"}
 """
-
-
-async def exported(store, collection, format):
-    return b"".join([piece async for piece in Export(store, collection).pieces(format)])
 
 
 async def test_the_whole_file_is_checked_before_anything_is_written(store):

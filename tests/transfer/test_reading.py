@@ -97,7 +97,7 @@ def test_what_is_ambiguous_is_refused_with_the_flag_that_settles_it(data, messag
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ("", ":1: the file is empty"),
+        ("\n", ":1: the file is empty"),
         (b"PK\x03\x04...", ":1: this is a workbook"),
         ('a,b\n1,2\n3,"open\n4,5\n', ":3: a quoted cell"),
         ("a,b\n1,2\n3,4\n5,6,7\n", ":4: 3 cells, but the header has 2"),
