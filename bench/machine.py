@@ -3,9 +3,10 @@
 import os
 import platform
 import re
-import sqlite3
 from collections.abc import Collection
 from pathlib import Path
+
+import apsw
 
 from bench.programs import find_program
 from bench.targets.process import run_command
@@ -22,7 +23,7 @@ def describe(targets: Collection[str], scratch: Path) -> dict[str, str]:
         f"{model[1] if model else platform.machine()}, {memory:.0f} GiB",
         "system": f"Linux {platform.release().partition('-')[0]}, data on {disk}",
         "horizon-py": f"horizon-py {__version__} on Python {platform.python_version()}, "
-        f"SQLite {sqlite3.sqlite_version}",
+        f"SQLite {apsw.sqlite_lib_version()}",
     }
     if "rethinkdb" in targets or "horizon" in targets:
         setup["RethinkDB"] = f"RethinkDB {_version(find_program('rethinkdb'), '--version')}"

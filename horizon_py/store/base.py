@@ -36,6 +36,10 @@ class NotInitialised(SetupError):
     """The store was opened without `create`, and there is none yet."""
 
 
+class StoreInUse(SetupError):
+    """Another process owns the embedded store."""
+
+
 class OutsideWrite(HorizonError):
     """Ends a feed of a store that is sound: another process has just written to the collection."""
 

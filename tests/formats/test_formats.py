@@ -6,12 +6,12 @@ That commit wrote the files in `format1/`. Where git has it, its own code is run
 import gzip
 import json
 import signal
-import sqlite3
 import subprocess
 import sys
 from contextlib import closing
 from pathlib import Path
 
+import apsw
 import pytest
 
 from horizon_py.query.indexes import EACH
@@ -87,7 +87,7 @@ def release(tmp_path_factory):
 
 def stamp_of(store, request):
     if isinstance(store, SqliteStore):
-        with closing(sqlite3.connect(store._path)) as db:
+        with closing(apsw.Connection(str(store._path))) as db:
             return db.execute("PRAGMA user_version").fetchone()[0]
     with request.getfixturevalue("rethinkdb").connect() as admin:
         return r.db(store._database).table("hz_collections").get("hz_py")["format"].run(admin)

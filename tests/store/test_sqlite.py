@@ -3,12 +3,12 @@
 import asyncio
 import itertools
 import resource
-import sqlite3
 import subprocess
 import sys
 import threading
 from contextlib import closing
 
+import apsw
 import pytest
 
 from horizon_py.errors import Code, SetupError
@@ -34,7 +34,7 @@ asyncio.run(main())
 
 
 def sql(tmp_path, statement):
-    with closing(sqlite3.connect(tmp_path / "data.sqlite", isolation_level=None)) as db:
+    with closing(apsw.Connection(str(tmp_path / "data.sqlite"))) as db:
         return db.execute(statement).fetchall()
 
 
@@ -48,9 +48,10 @@ async def test_the_log_stays_short_though_reads_always_overlap(open_sqlite, tmp_
     store, done = await open_sqlite(), threading.Event()
 
     def overlap():
-        readers = [sqlite3.connect(tmp_path / "data.sqlite", isolation_level=None) for _ in "abc"]
+        readers = [apsw.Connection(str(tmp_path / "data.sqlite")) for _ in "abc"]
         for reader in itertools.cycle(readers):
-            reader.rollback()
+            if reader.in_transaction:
+                reader.execute("ROLLBACK")
             if done.wait(0.01):
                 break
             reader.execute("BEGIN")
@@ -208,3 +209,9 @@ async def test_a_full_disk_refuses_writes_until_there_is_room(open_sqlite):
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     await insert(store, USERS, [large])
     assert (listener.changes, listener.losses) == ([Change(None, large)], [])
+
+
+async def test_an_sqlite_that_can_lose_commits_is_refused(open_sqlite, monkeypatch):
+    monkeypatch.setattr(apsw, "sqlite_lib_version", lambda: "3.46.1")
+    with pytest.raises(SetupError, match=r"3\.51\.3 or later.*3\.46\.1"):
+        await open_sqlite()

@@ -8,11 +8,12 @@ SQLite does not copy every page that they touch into a journal for that one stat
 # Statements are put together from this file's constants; every value is a parameter.
 # ruff: noqa: S608
 
-import sqlite3
 from collections.abc import Iterator, Sequence
 from functools import cache
-from typing import NamedTuple, Self, TypeAlias
+from itertools import chain
+from typing import Any, NamedTuple, Self, TypeAlias
 
+import apsw
 import msgspec
 
 from horizon_py.query.indexes import Index
@@ -20,6 +21,7 @@ from horizon_py.query.keys import id_key, index_keys
 from horizon_py.query.values import Doc, same
 from horizon_py.store.base import Change
 from horizon_py.store.sqlite.catalog import Collection
+from horizon_py.store.sqlite.file import one_row
 
 _ROWS_PER_STATEMENT = 512
 _NO_KEYS: frozenset[bytes] = frozenset()
@@ -27,7 +29,7 @@ _encode = msgspec.json.Encoder(order="sorted").encode  # RethinkDB sorts fields 
 
 _Place: TypeAlias = tuple[int, bytes]
 """A collection's number and a document's key."""
-Row: TypeAlias = tuple[object, ...]
+Row: TypeAlias = tuple[Any, ...]
 
 
 class Write(NamedTuple):
@@ -45,7 +47,7 @@ class Write(NamedTuple):
 
 
 def apply_writes(
-    db: sqlite3.Connection, commits: Sequence[tuple[Collection, Sequence[Write]]]
+    db: apsw.Connection, commits: Sequence[tuple[Collection, Sequence[Write]]]
 ) -> list[list[bool]]:
     """Judge each commit against those before it, and write only the net result."""
     places = list(dict.fromkeys((c.id, write.key) for c, writes in commits for write in writes))
@@ -66,26 +68,27 @@ def apply_writes(
     return verdicts
 
 
-def add_entries(db: sqlite3.Connection, entries: Sequence[Row]) -> None:
+def add_entries(db: apsw.Connection, entries: Sequence[Row]) -> None:
     _execute(db, "INSERT OR IGNORE INTO entries {}", entries)
 
 
 def _read_stored(
-    db: sqlite3.Connection, places: Sequence[_Place]
+    db: apsw.Connection, places: Sequence[_Place]
 ) -> tuple[int, dict[_Place, tuple[int, Doc]]]:
     """The highest row number in use, and the number and document at each place that has one."""
     stored = {}
     last_row = 0
     for part, values, parameters in _as_values(places):
         try:
-            last_row, text = db.execute(
+            last_row, text = one_row(
+                db,
                 "SELECT (SELECT coalesce(max(id), 0) FROM documents), CAST(group_concat(coalesce("
                 " (SELECT '[' || id || ',' || body || ']' FROM documents"
                 "  WHERE collection = column1 AND key = column2), 'null')) AS BLOB)"
                 f" FROM ({values}) WHERE column1 NOT NULL",
                 parameters,
-            ).fetchone()
-        except sqlite3.DataError:
+            )
+        except apsw.TooBigError:
             # Together the documents pass SQLite's limit on one value.
             if len(places[part]) == 1:
                 raise
@@ -100,7 +103,7 @@ def _read_stored(
 
 
 def _write(
-    db: sqlite3.Connection,
+    db: apsw.Connection,
     indexes: dict[int, dict[Index, int]],
     stored: dict[_Place, tuple[int, Doc]],
     final: dict[_Place, Write],
@@ -148,20 +151,19 @@ def _write(
     add_entries(db, entries)
 
 
-def _execute(db: sqlite3.Connection, statement: str, rows: Sequence[Row], *first: object) -> None:
+def _execute(db: apsw.Connection, statement: str, rows: Sequence[Row], *first: int) -> None:
     for _, values, parameters in _as_values(rows):
         db.execute(statement.format(values), [*first, *parameters])
 
 
-def _as_values(rows: Sequence[Row]) -> Iterator[tuple[slice, str, list[object]]]:
+def _as_values(rows: Sequence[Row]) -> Iterator[tuple[slice, str, list[Any]]]:
     """The rows as VALUES clauses, padded with nulls to one of few sizes, which stay prepared."""
     for start in range(0, len(rows), _ROWS_PER_STATEMENT):
         part = slice(start, start + _ROWS_PER_STATEMENT)
         count, width = len(rows[part]), len(rows[0])
         step = 1 << max(count.bit_length() - 3, 0)
         size = -(-count // step) * step
-        # `sqlite3` looks for an adapter for each `bytes`, which takes far longer than this copy.
-        parameters = [bytearray(v) if type(v) is bytes else v for row in rows[part] for v in row]
+        parameters = list(chain.from_iterable(rows[part]))
         parameters += [None] * ((size - count) * width)
         yield part, _values_clause(size, width), parameters
 

@@ -7,16 +7,17 @@ transaction. Every read and write compares it with the catalog that it was plann
 # Statements are put together from this file's constants.
 # ruff: noqa: S608
 
-import sqlite3
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Final
 
+import apsw
 import msgspec
 
 from horizon_py.errors import no_collection
 from horizon_py.query.indexes import Index
 from horizon_py.store.base import FORMAT, INTERNAL, LOGINS, Metadata, StoredRules, too_new
+from horizon_py.store.sqlite.file import one_row
 
 REVISION: Final = "SELECT number FROM revision"
 
@@ -71,10 +72,10 @@ def table_for(name: str, table: str) -> str:
     return f"internal_{table}" if name.startswith(INTERNAL) else table
 
 
-def load_catalog(db: sqlite3.Connection) -> Catalog:
-    *found, has_internal = db.execute(_WITHOUT_INTERNAL).fetchone()
+def load_catalog(db: apsw.Connection) -> Catalog:
+    *found, has_internal = one_row(db, _WITHOUT_INTERNAL)
     if has_internal:
-        *found, _ = db.execute(_WITH_INTERNAL).fetchone()
+        *found, _ = one_row(db, _WITH_INTERNAL)
     revision, rules, stamp, collection_rows, index_rows = found
     if stamp > FORMAT:
         raise too_new("The embedded store", stamp)

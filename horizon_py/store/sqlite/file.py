@@ -4,19 +4,21 @@ Everything here blocks, and runs on the store's threads.
 """
 
 import os
-import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Final
+from typing import Any, Final
+
+import apsw
 
 from horizon_py.errors import Code, HorizonError, SetupError, outcome_unknown
-from horizon_py.store.base import FORMAT, NotInitialised, too_new
+from horizon_py.store.base import FORMAT, NotInitialised, StoreInUse, too_new
 
 APPLICATION_ID: Final = int.from_bytes(b"hzpy")
 
-_OLDEST_SQLITE = (3, 32)  # The first to take more than 999 parameters in a statement.
+_OLDEST_SQLITE = (3, 51, 3)
+"""Earlier ones can lose commits when two processes write and checkpoint at the same moment."""
 _LOCK_WAIT_SECONDS = 10
 _LOG_BYTES = 32 * 1024 * 1024
 _LOG_WAIT_SECONDS = 0.25
@@ -61,21 +63,26 @@ def touch(path: Path) -> None:
         os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
 
 
-def connect(path: Path, timeout: float = _LOCK_WAIT_SECONDS) -> sqlite3.Connection:
-    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+def connect(path: Path, timeout: float = _LOCK_WAIT_SECONDS) -> apsw.Connection:
+    """Through APSW, whose wheels bring their own SQLite. Python's is often too old to be safe."""
+    version = apsw.sqlite_lib_version()
+    if tuple(map(int, version.split("."))) < _OLDEST_SQLITE:
         raise SetupError(
-            f"The embedded store needs SQLite 3.32 or later; Python has {sqlite3.sqlite_version}."
+            f"The embedded store needs SQLite 3.51.3 or later, and this APSW has {version}. "
+            "Install APSW from its wheel: `pip install --upgrade --only-binary apsw apsw`."
         )
-    return sqlite3.connect(
-        f"{path.resolve().as_uri()}?mode=rw",
-        uri=True,
-        timeout=timeout,
-        isolation_level=None,
-        cached_statements=256,
-    )
+    db = apsw.Connection(str(path.resolve()), apsw.SQLITE_OPEN_READWRITE, statementcachesize=256)
+    db.set_busy_timeout(int(timeout * 1000))
+    return db
 
 
-def take_ownership(path: Path) -> sqlite3.Connection:
+def one_row(db: apsw.Connection, statement: str, parameters: Sequence[Any] = ()) -> Any:
+    """The row of a statement that gives one, or None. The statement is run to its end."""
+    rows = db.execute(statement, parameters).fetchall()
+    return rows[0] if rows else None
+
+
+def take_ownership(path: Path) -> apsw.Connection:
     """Lock a file beside the store, until the result is closed or the process dies.
 
     SQLite does the locking because it knows how on every system.
@@ -86,23 +93,24 @@ def take_ownership(path: Path) -> sqlite3.Connection:
     try:
         lock.execute("PRAGMA journal_mode = OFF")
         lock.execute("BEGIN EXCLUSIVE")
-    except sqlite3.Error as error:
+    except apsw.Error as error:
         lock.close()
-        if _primary_code(error) != sqlite3.SQLITE_BUSY:
+        if not isinstance(error, apsw.BusyError):
             raise
-        raise SetupError(
+        raise StoreInUse(
             f"The embedded store {path} is in use by another server. Stop that one first, "
             "or use RethinkDB (`--connect`) to run several."
         ) from None
     return lock
 
 
-def is_initialised(db: sqlite3.Connection, path: Path) -> bool:
+def is_initialised(db: apsw.Connection, path: Path) -> bool:
     """Read the stamp, changing nothing. Refuses a file that is not ours, or is too new."""
-    application, version, tables = db.execute(
+    application, version, tables = one_row(
+        db,
         "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)"
-        " FROM pragma_application_id, pragma_user_version"
-    ).fetchone()
+        " FROM pragma_application_id, pragma_user_version",
+    )
     if (application, version, tables) == (0, 0, 0):
         return False
     if application != APPLICATION_ID:
@@ -112,7 +120,7 @@ def is_initialised(db: sqlite3.Connection, path: Path) -> bool:
     return True
 
 
-def prepare_for_writing(db: sqlite3.Connection) -> None:
+def prepare_for_writing(db: apsw.Connection) -> None:
     _execute_when_free(db, "PRAGMA journal_mode = WAL")
     db.execute("PRAGMA synchronous = FULL")
     db.execute("PRAGMA fullfsync = ON")  # On macOS a plain fsync stops at the drive's cache.
@@ -124,7 +132,7 @@ def prepare_for_writing(db: sqlite3.Connection) -> None:
     db.execute("PRAGMA busy_timeout = 3")
 
 
-def create_tables(db: sqlite3.Connection) -> None:
+def create_tables(db: apsw.Connection) -> None:
     for table in _TABLES:
         db.execute(f"CREATE TABLE {table}")
     db.execute("INSERT INTO revision VALUES (0)")
@@ -132,17 +140,17 @@ def create_tables(db: sqlite3.Connection) -> None:
     db.execute("PRAGMA user_version = 1")
 
 
-def create_internal_tables(db: sqlite3.Connection) -> None:
+def create_internal_tables(db: apsw.Connection) -> None:
     """Internal collections and their indexes are listed apart, where older servers do not look."""
     for table in (_COLLECTIONS, _INDEXES):
         name = f"internal_{table.partition(' ')[0]}"
-        if not db.execute("SELECT 1 FROM sqlite_master WHERE name = ?", [name]).fetchone():
+        if not one_row(db, "SELECT 1 FROM sqlite_master WHERE name = ?", [name]):
             db.execute(f"CREATE TABLE internal_{table}")
             db.execute("INSERT INTO sqlite_sequence VALUES (?, ?)", [name, _FIRST_INTERNAL_NUMBER])
 
 
 @contextmanager
-def transaction(db: sqlite3.Connection) -> Iterator[None]:
+def transaction(db: apsw.Connection) -> Iterator[None]:
     """A write transaction, which fails with a `HorizonError` that says what became of it."""
     committing = False
     try:
@@ -154,7 +162,7 @@ def transaction(db: sqlite3.Connection) -> Iterator[None]:
         finally:
             if db.in_transaction:
                 db.execute("ROLLBACK")
-    except sqlite3.Error as error:
+    except apsw.Error as error:
         if _is_out_of_room(error):
             raise HorizonError(
                 Code.STORE_FULL, "The database's disk is full. Nothing was changed."
@@ -169,9 +177,9 @@ class Log:
         self._path = f"{path.resolve()}-wal"
         self._most = _LOG_BYTES
 
-    def keep_short(self, db: sqlite3.Connection) -> None:
+    def keep_short(self, db: apsw.Connection) -> None:
         """If it has grown long, wait a moment for the reads that are under way."""
-        with suppress(OSError, sqlite3.Error):  # The next transaction meets any lasting fault.
+        with suppress(OSError, apsw.Error):  # The next transaction meets any lasting fault.
             size = os.stat(self._path).st_size
             if size <= _LOG_BYTES:
                 self._most = _LOG_BYTES
@@ -181,14 +189,14 @@ class Log:
                 _checkpoint(db, "RESTART", _LOG_WAIT_SECONDS, pause=0.001)
 
 
-def vacuum(db: sqlite3.Connection) -> None:
+def vacuum(db: apsw.Connection) -> None:
     """Write the file again without its free pages. Like any transaction, it survives a kill."""
     try:
         db.execute("PRAGMA temp_store = FILE")
         _execute_when_free(db, "VACUUM")
         # The file shrinks when the log is copied back, which waits for reads that are under way.
         _checkpoint(db, "TRUNCATE", _LOCK_WAIT_SECONDS, pause=0.01)
-    except sqlite3.Error as error:
+    except apsw.Error as error:
         if _is_out_of_room(error):
             raise SetupError(
                 "Compacting needs room for a copy of the data beside the store, and for another "
@@ -203,35 +211,31 @@ def failed() -> HorizonError:
     )
 
 
-def _checkpoint(db: sqlite3.Connection, mode: str, seconds: float, *, pause: float) -> None:
+def _checkpoint(db: apsw.Connection, mode: str, seconds: float, *, pause: float) -> None:
     """Copy the log back into the file, unless reads are still in the way after that long."""
     deadline = time.monotonic() + seconds
-    while db.execute(f"PRAGMA wal_checkpoint({mode})").fetchone()[0]:
+    while one_row(db, f"PRAGMA wal_checkpoint({mode})")[0]:
         if time.monotonic() > deadline:
             return
         time.sleep(pause)
 
 
-def _execute_when_free(db: sqlite3.Connection, statement: str) -> None:
+def _execute_when_free(db: apsw.Connection, statement: str) -> None:
     deadline = time.monotonic() + _LOCK_WAIT_SECONDS
     while True:
         try:
-            db.execute(statement)
+            one_row(db, statement)
             return
-        except sqlite3.OperationalError as error:
-            if _primary_code(error) != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+        except apsw.BusyError:
+            if time.monotonic() > deadline:
                 raise
         time.sleep(0.001)
 
 
-def _is_out_of_room(error: sqlite3.Error) -> bool:
+def _is_out_of_room(error: apsw.Error) -> bool:
     # A quota or a file size limit shows as a failed write, and only ENOSPC as SQLITE_FULL.
-    return getattr(error, "sqlite_errorcode", 0) in (
-        sqlite3.SQLITE_FULL,
-        sqlite3.SQLITE_IOERR_WRITE,
-        sqlite3.SQLITE_IOERR_SHMSIZE,
+    return getattr(error, "extendedresult", 0) in (
+        apsw.SQLITE_FULL,
+        apsw.SQLITE_IOERR_WRITE,
+        apsw.SQLITE_IOERR_SHMSIZE,
     )
-
-
-def _primary_code(error: sqlite3.Error) -> int:
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF

@@ -1,6 +1,6 @@
 """Reads, on a reader's thread.
 
-`sqlite3` lets go of the GIL several times for each statement and each row, and getting it back
+APSW lets go of the GIL for each statement and each row, and getting it back
 from a busy event loop takes far longer than the read. So a whole batch of reads is one statement
 with one row, and each read is a column of it that holds a line of JSON for each document.
 """
@@ -8,11 +8,12 @@ with one row, and each read is a column of it that holds a line of JSON for each
 # Statements are put together from this file's constants; every value is a parameter.
 # ruff: noqa: S608
 
-import sqlite3
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
+
+import apsw
 
 from horizon_py.errors import HorizonError
 from horizon_py.query.indexes import PRIMARY, Index, Scan, no_index
@@ -67,7 +68,7 @@ class Rows(NamedTuple):
 Read: TypeAlias = Get | Range | None
 """None asks only for an up-to-date catalog."""
 
-_Plan: TypeAlias = tuple[str, list[object]]
+_Plan: TypeAlias = tuple[str, list[Any]]
 _NO_ROWS = Rows(b"")
 
 
@@ -92,7 +93,7 @@ def key_range(scan: Scan, after: Doc | None) -> tuple[bytes, bytes]:
 
 
 class Reader:
-    _db: sqlite3.Connection
+    _db: apsw.Connection
 
     def __init__(self, path: Path, cache_kib: int) -> None:
         self._path = path
@@ -120,7 +121,7 @@ class Reader:
                     answers += found
                 else:
                     self._catalog = load_catalog(self._db)
-        except sqlite3.Error as error:
+        except apsw.Error as error:
             raise file.failed() from error
         return self._catalog, answers
 
@@ -137,7 +138,7 @@ class Reader:
         order = sorted(plans, key=lambda at: plans[at][0])
         try:
             revision, *texts = self._run_together([plans[at] for at in order])
-        except sqlite3.DataError:
+        except apsw.TooBigError:
             for at in order:
                 if isinstance(read := reads[at], Range):
                     ordered = self._plan(read._replace(any_order=False))
@@ -145,7 +146,7 @@ class Reader:
                 else:
                     answers[at] = self._run_alone(plans[at], may_cut=False)
             # Read last: if it is still the catalog's, it was so for each of the reads.
-            return self._db.execute(REVISION).fetchone()[0], answers
+            return file.one_row(self._db, REVISION)[0], answers
         for at, text in zip(order, texts, strict=True):
             answers[at] = _NO_ROWS if text is None else Rows(text)
         return revision, answers
@@ -182,16 +183,16 @@ class Reader:
         return f"SELECT body FROM {rows} LIMIT ?", [number, read.start, read.end, read.limit]
 
     def _run_together(self, plans: list[_Plan]) -> tuple[int, *tuple[bytes | None, ...]]:
-        """Raises `DataError` when one of the results would be larger than a page."""
+        """Raises `TooBigError` when one of the results would be larger than a page."""
         columns = [_COLUMN.format(sql) for sql, _ in plans]
         parameters = [parameter for _, some in plans for parameter in some]
-        usual = self._db.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _PAGE_BYTES)
+        usual = self._db.limit(apsw.SQLITE_LIMIT_LENGTH, _PAGE_BYTES)
         try:
-            row: tuple[int, *tuple[bytes | None, ...]] = self._db.execute(
-                f"SELECT ({REVISION}){''.join(columns)}", parameters
-            ).fetchone()
+            row: tuple[int, *tuple[bytes | None, ...]] = file.one_row(
+                self._db, f"SELECT ({REVISION}){''.join(columns)}", parameters
+            )
         finally:
-            self._db.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, usual)
+            self._db.limit(apsw.SQLITE_LIMIT_LENGTH, usual)
         return row
 
     def _run_alone(self, plan: _Plan, *, may_cut: bool) -> Rows:
@@ -199,7 +200,7 @@ class Reader:
         size = 0
         with closing(self._db.execute(*plan)) as rows:
             for (body,) in rows:
-                bodies.append(body.encode())
+                bodies.append(str(body).encode())
                 size += len(bodies[-1])
                 if may_cut and size >= _PAGE_BYTES:
                     break

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import sqlite3
 from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from functools import lru_cache, partial
@@ -10,6 +9,7 @@ from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple, TypedDict, TypeVar
 
+import apsw
 import msgspec
 
 from horizon_py.errors import Code, HorizonError, SetupError, unavailable
@@ -92,7 +92,7 @@ class SqliteStore(Store):
                 await threads.reads.call(reader.open)
                 await threads.long_reads.call(long_reader.open)
                 self._threads = threads
-            except (sqlite3.Error, OSError) as error:
+            except (apsw.Error, OSError) as error:
                 raise SetupError(f"Cannot open the embedded store {self._path}: {error}") from error
             finally:
                 if self._threads is None:

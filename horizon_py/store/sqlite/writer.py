@@ -3,12 +3,12 @@
 # Statements are put together from constants; every value is a parameter.
 # ruff: noqa: S608
 
-import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import apsw
 import msgspec
 
 from horizon_py.errors import HorizonError, no_collection
@@ -58,7 +58,7 @@ class Backfill(NamedTuple):
 
 
 class Writer:
-    _db: sqlite3.Connection
+    _db: apsw.Connection
 
     def __init__(self, path: Path, *, owner: bool) -> None:
         self._path = path
@@ -154,11 +154,12 @@ class Writer:
     def sweep(self) -> bool:
         """Delete some rows of what was dropped. False when none are left."""
         with self._transaction():
-            dropped = self._db.execute("SELECT kind, id FROM dropped LIMIT 1").fetchone()
+            dropped = file.one_row(self._db, "SELECT kind, id FROM dropped LIMIT 1")
             if dropped is None:
                 return False
             kind, number = dropped
-            if self._db.execute(_SWEEPS[kind], [number, _STEP_ROWS]).rowcount < _STEP_ROWS:
+            self._db.execute(_SWEEPS[kind], [number, _STEP_ROWS])
+            if self._db.changes() < _STEP_ROWS:
                 self._db.execute("DELETE FROM dropped WHERE kind = ? AND id = ?", dropped)
             return True
 
@@ -177,9 +178,9 @@ class Writer:
                     fields_json(index),
                 )
                 collection = load_catalog(self._db).collection(name)
-            (total,) = self._db.execute(
-                "SELECT count(*) FROM documents WHERE collection = ?", [collection.id]
-            ).fetchone()
+            (total,) = file.one_row(
+                self._db, "SELECT count(*) FROM documents WHERE collection = ?", [collection.id]
+            )
             return Backfill(name, index, collection.building[index], total)
 
     def backfill(self, job: Backfill) -> Backfill | None:
@@ -208,7 +209,7 @@ class Writer:
             "SELECT id, key, body FROM documents WHERE collection = ? AND key > ?"
             " ORDER BY key LIMIT ?"
         )
-        rows = []
+        rows: list[Any] = []
         size = 0
         with closing(self._db.execute(select, [collection, after, _STEP_ROWS])) as found:
             for row in found:
@@ -232,11 +233,11 @@ class Writer:
     @contextmanager
     def _transaction(self) -> Iterator[Catalog]:
         with file.transaction(self._db):
-            if self._db.execute(REVISION).fetchone()[0] != self._catalog.revision:
+            if file.one_row(self._db, REVISION)[0] != self._catalog.revision:
                 self._catalog = load_catalog(self._db)
             yield self._catalog
 
-    def _alter(self, statement: str, *parameters: object) -> None:
+    def _alter(self, statement: str, *parameters: str | int) -> None:
         """Change the catalog, and let every process know."""
         self._db.execute(statement, parameters)
         self._db.execute("UPDATE revision SET number = number + 1")
