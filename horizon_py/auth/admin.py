@@ -105,28 +105,29 @@ class Admin:
             )
         return found.popitem()[1]
 
-    async def add(self, name: str, password: str, groups: Sequence[str] = ()) -> Json:
+    async def add(self, username: str, password: str, groups: Sequence[str] = ()) -> Json:
         """The id of a new user, who is in these groups besides the usual ones."""
-        name = normal_name(name)
+        name = normal_name(username)
         _check_groups(groups)
-        way = await self._credentials.add(name, new_password(password))
+        way = await self._credentials.add(username, new_password(password))
         await self._accounts.user_of(way)
         await self._accounts.note(way["user_id"], name=name)
         if groups:
             await self.change_groups(way["user_id"], add=groups)
         return way["user_id"]
 
-    async def set_password(self, user_id: Json, password: str, name: str | None = None) -> None:
-        """Also logs the user out everywhere. A user who has no password yet needs a `name`."""
-        password, name = new_password(password), None if name is None else normal_name(name)
+    async def set_password(self, user_id: Json, password: str, username: str | None = None) -> None:
+        """Also logs the user out everywhere. A user who has no password yet needs a name."""
+        password = new_password(password)
+        name = None if username is None else normal_name(username)
         await self._existing(user_id)
         account = await self._documents.get(LOGINS, account_id(user_id))
         ways = [row for row in await self._rows_of(user_id) if _provider(row) == PASSWORD]
         way = next((way for way in ways if not predates_removal(way, account)), None)
         if way is None:
-            if name is None:
+            if username is None:
                 raise bad_request("This user has no username yet. Give one with the password.")
-            await self._credentials.attach(user_id, name, password)
+            await self._credentials.attach(user_id, username, password)
             await end_logins(self._documents, user_id)
         elif name is not None and await self._accounts.find(PASSWORD, name) != way:
             raise bad_request("This user has another username, which cannot be changed.")

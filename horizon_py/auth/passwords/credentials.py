@@ -8,6 +8,7 @@ from horizon_py.auth.accounts import PASSWORD, Accounts
 from horizon_py.auth.ending import end_logins
 from horizon_py.auth.erasing import Removal, erase
 from horizon_py.auth.forms import bad_request
+from horizon_py.auth.passwords.addresses import lower_case, mailbox
 from horizon_py.auth.passwords.hashing import Hasher
 from horizon_py.auth.rows import revise
 from horizon_py.engine.state.documents import Documents
@@ -21,27 +22,41 @@ _LONGEST_PASSWORD = 1024
 
 
 class Credentials:
-    """Stores and checks passwords, for the routes and for admins. Names are normal already."""
+    """Stores and checks passwords, for the routes and for admins.
+
+    A `username` is as somebody typed it, and a `name` is its normal form.
+    """
 
     def __init__(self, documents: Documents, accounts: Accounts) -> None:
         self._documents = documents
         self._accounts = accounts
         self._hasher = Hasher()
 
-    async def add(self, name: str, password: str, guest: Json = None) -> Doc:
+    async def add(self, username: str, password: str, guest: Json = None) -> Doc:
         """A way in for a guest, or for a new user."""
+        name = normal_name(username)
         await self._free(name)
-        hashed = await self._hasher.hash(password)
-        return _unless_taken(
-            await self._accounts.add(PASSWORD, name, guest=guest, password_hash=hashed)
-        )
+        fields = await self._fields(username, password)
+        return _unless_taken(await self._accounts.add(PASSWORD, name, guest=guest, **fields))
 
-    async def attach(self, user_id: Json, name: str, password: str) -> None:
+    async def attach(self, user_id: Json, username: str, password: str) -> None:
         """Give a name and a password to a user who has none."""
+        name = normal_name(username)
         await self._free(name)
-        hashed = await self._hasher.hash(password)
-        _unless_taken(await self._accounts.attach(user_id, PASSWORD, name, password_hash=hashed))
+        fields = await self._fields(username, password)
+        _unless_taken(await self._accounts.attach(user_id, PASSWORD, name, **fields))
         await self._accounts.note(user_id, name=name)
+
+    async def learn_address(self, way: Doc, username: str) -> None:
+        """At a login to a row of an older version, which kept only the name.
+
+        If the owner's address is in another domain than the name, mail has gone astray.
+        """
+        name, address = normal_name(username), username.strip()
+        if "address" in way or mailbox(lower_case(address)) in (None, mailbox(name)):
+            return
+        await self._accounts.note(way["user_id"], email=None)
+        await self._documents.commit(LOGINS, Change(way, {**way, "address": address}))
 
     async def check(self, name: str, password: str) -> Doc | None:
         """The name's way in, if this is its password."""
@@ -63,6 +78,10 @@ class Credentials:
 
     async def close(self) -> None:
         await self._hasher.close()
+
+    async def _fields(self, username: str, password: str) -> Doc:
+        fields = {"password_hash": await self._hasher.hash(password)}
+        return fields | ({"address": username.strip()} if "@" in normal_name(username) else {})
 
     async def _free(self, name: str) -> None:
         """Raises if the name is taken. A removed user's name is free again."""

@@ -2,12 +2,13 @@
 
 import asyncio
 import logging
-import re
+from email.headerregistry import Address
 from email.message import EmailMessage
 from email.policy import SMTP
 from email.utils import formatdate, make_msgid, parseaddr
 from urllib.parse import unquote, urlsplit
 
+from horizon_py.auth.passwords.addresses import mailbox
 from horizon_py.config.hosts import is_loopback
 from horizon_py.errors import SetupError, quote
 
@@ -16,26 +17,6 @@ _log = logging.getLogger(__name__)
 _PORTS = {"smtp": 25, "smtp+starttls": 587, "smtps": 465}
 _TIMEOUT = 30
 _AT_ONCE = 4
-# Narrower than the standard: no quotes, no routing by % or !, and no ? for an encoded word.
-_WORD = r"[A-Za-z0-9#$&'*+/=^_`{|}~-]+"
-_LOCAL_PART = re.compile(rf"{_WORD}(\.{_WORD})*")
-_LABEL = r"[a-z0-9]([a-z0-9-]*[a-z0-9])?"
-_DOMAIN = re.compile(rf"{_LABEL}(\.{_LABEL})*", re.IGNORECASE)
-
-
-def mailbox(text: str) -> str | None:
-    """The text as one bare ASCII address, which can be nothing else in a header. Or None."""
-    local, _, domain = text.rpartition("@")
-    try:
-        encoded = domain.encode("idna")
-        # Encoding drops or changes some characters, and the mail would prove another address.
-        if not domain.isascii() and encoded.decode("idna") != domain:
-            return None
-    except UnicodeError:
-        return None
-    if _LOCAL_PART.fullmatch(local) and _DOMAIN.fullmatch(encoded.decode()):
-        return f"{local}@{encoded.decode()}"
-    return None
 
 
 class Mailer:
@@ -63,14 +44,17 @@ class Mailer:
         # None uses STARTTLS if it is offered. A password never crosses a network without it.
         needed = parts.scheme == "smtp+starttls" or (self._user and not is_loopback(host))
         self._start_tls = False if self._tls else True if needed else None
-        address = mailbox(parseaddr(sender)[1]) if sender.isprintable() else None
+        # Where plain text would do, so does any certificate: to refuse it would protect nothing.
+        self._checks_certificate = bool(self._tls or needed)
+        display_name, given = parseaddr(sender)
+        address = mailbox(given) if sender.isprintable() else None
         if address is None:
             raise SetupError(
                 'mail_from should be an address, such as "app@example.com" or '
                 f'"My App <app@example.com>", and not {quote(sender)}.'
             )
-        self._sender = sender
-        self._sender_address = address
+        local, _, domain = address.partition("@")
+        self._sender = Address(display_name, local, domain)
         self._turns = asyncio.Semaphore(_AT_ONCE)
 
     async def send(self, to: str, subject: str, text: str) -> None:
@@ -83,14 +67,14 @@ class Mailer:
         message["To"] = to
         message["Subject"] = subject
         message["Date"] = formatdate()
-        message["Message-ID"] = make_msgid(domain=self._sender_address.partition("@")[2])
+        message["Message-ID"] = make_msgid(domain=self._sender.domain)
         message["Auto-Submitted"] = "auto-generated"
         message.set_content(text)
         try:
             async with self._turns:
                 await aiosmtplib.send(
                     message.as_bytes(),
-                    sender=self._sender_address,
+                    sender=self._sender.addr_spec,
                     recipients=[to],
                     hostname=self._host,
                     port=self._port,
@@ -98,6 +82,7 @@ class Mailer:
                     password=self._password,
                     use_tls=self._tls,
                     start_tls=self._start_tls,
+                    validate_certs=self._checks_certificate,
                     timeout=_TIMEOUT,
                 )
         except (aiosmtplib.SMTPException, OSError, ValueError) as error:

@@ -84,12 +84,14 @@ class Passwords:
         # Counted even if the name is taken, which bounds how fast names can be probed here.
         self._accounts.count_signup(self._context.client_address(request))
         guest = await self._context.guests.find(form.token, form.key)
-        way = await self.credentials.add(name, password, guest and guest.principal.id)
+        way = await self.credentials.add(form.username, password, guest and guest.principal.id)
         return await self.welcome(name, way, form)
 
     async def _log_in(self, form: _Login, request: web.Request) -> Doc:
         name, password = normal_name(form.username), normal_password(form.password)
         way = await self._check(name, password, self.count_request(request))
+        if way is not None:
+            await self.credentials.learn_address(way, form.username)
         return await self.welcome(name, way, form)
 
     async def _change(self, form: _Change, request: web.Request) -> Doc:

@@ -16,14 +16,16 @@ from aiohttp import web
 from horizon_py.auth.accounts import PASSWORD
 from horizon_py.auth.context import Context
 from horizon_py.auth.forms import Form, Handler, bad_request, route, switched_off
+from horizon_py.auth.passwords.addresses import address_of, lower_case, mailbox
 from horizon_py.auth.passwords.credentials import new_password, normal_name
-from horizon_py.auth.passwords.mail import Mailer, mailbox
+from horizon_py.auth.passwords.mail import Mailer
 from horizon_py.auth.passwords.passwords import Passwords, too_many_attempts
 from horizon_py.auth.rows import CODE
 from horizon_py.auth.throttle import Throttle
 from horizon_py.auth.urls import app_address, with_query
 from horizon_py.config.settings import Settings
 from horizon_py.engine.state.documents import Documents
+from horizon_py.engine.state.grants import account_id
 from horizon_py.engine.state.tasks import Tasks
 from horizon_py.errors import Code, HorizonError, SetupError, quote
 from horizon_py.query.values import Doc, Json
@@ -32,6 +34,7 @@ from horizon_py.store.base import LOGINS, Change
 _log = logging.getLogger(__name__)
 
 _HOUR = 3600
+_WEEK = 7 * 24 * _HOUR
 _MOST_WAITING = 1000
 
 
@@ -52,7 +55,7 @@ _VERIFY = _Purpose(
     "horizon_verify",
     "Verify your address",
     "Open this link to confirm that this address is yours:\n\n{link}\n\n"
-    "It works once, for an hour. If you did not sign up and ask for it, do not open it: that "
+    "It works for an hour. If you did not sign up and ask for it, do not open it: that "
     "would vouch for somebody else.\n",
 )
 
@@ -106,7 +109,8 @@ class Recovery:
     async def _request_verification(self, form: Form, request: web.Request) -> Doc:
         network = self._passwords.count_request(request)
         name = await self._passwords.name_of_holder(form)
-        if mailbox(name) is None:
+        way = await self._accounts.find(PASSWORD, name)
+        if way is None or mailbox(address_of(way, name)) is None:
             raise bad_request("The username is not an e-mail address, so it cannot be verified.")
         self._begin_sending(_VERIFY, name, network, request)
         return {}
@@ -114,31 +118,53 @@ class Recovery:
     async def _reset(self, form: _Reset, request: web.Request) -> Doc:
         password = new_password(form.password)
         self._passwords.count_request(request)
-        row, way = await self._find(_RESET, form.code)
+        row = await self._row_of(_RESET, form.code)
+        way = await self._way_for(row)
         changed = await self._passwords.credentials.replace(way, password)
         if changed is None:
             raise _bad_code()
         await self._documents.commit(LOGINS, Change(row, None))
-        if mailbox(row["name"]) is not None:
-            await self._accounts.note(way["user_id"], email=row["name"])
+        if mailbox(address := _sent_to(row)) is not None:
+            await self._accounts.note(way["user_id"], email=lower_case(address))
         return await self._passwords.welcome(row["name"], changed, form)
 
     async def _verify(self, form: _Code, request: web.Request) -> Doc:
         self._passwords.count_request(request)
-        row, way = await self._find(_VERIFY, form.code)
-        if not await self._documents.commit(LOGINS, Change(row, None)):
-            raise _bad_code()
-        await self._accounts.note(way["user_id"], email=row["name"])
-        return {"email": row["name"]}
+        row = await self._row_of(_VERIFY, form.code)
+        email = lower_case(_sent_to(row))
+        if row.get("used"):
+            # People click twice, and mail scanners open a link before they do.
+            if not await self._is_verified(row["name"], email):
+                raise _bad_code()
+            return {"email": email}
+        way = await self._way_for(row)
+        await self._accounts.note(way["user_id"], email=email)
+        used = row | {"used": True, "password": None, "until": time.time() + _WEEK}
+        # This fails only if a concurrent request has done the same.
+        await self._documents.commit(LOGINS, Change(row, used))
+        return {"email": email}
 
-    async def _find(self, purpose: _Purpose, code: str) -> tuple[Doc, Doc]:
-        """The code's row, and the way in that it was sent for."""
+    async def _is_verified(self, name: str, email: str) -> bool:
+        way = await self._living_way(name)
+        account = way and await self._documents.get(LOGINS, account_id(way["user_id"]))
+        return bool(account and account.get("email") == email)
+
+    async def _row_of(self, purpose: _Purpose, code: str) -> Doc:
         row = await self._documents.get(LOGINS, _code_id(purpose, code))
-        if row is not None and time.time() < row["until"]:
-            way = await self._living_way(row["name"])
-            if way is not None and _hash(way["password_hash"]) == row["password"]:
-                return row, way
-        raise _bad_code()
+        if row is None or row["until"] <= time.time():
+            raise _bad_code()
+        return row
+
+    async def _way_for(self, code: Doc) -> Doc:
+        """The way in that the code was sent for, if its password and address are still the same."""
+        way = await self._living_way(code["name"])
+        if (
+            way is None
+            or _hash(way["password_hash"]) != code["password"]
+            or address_of(way, code["name"]) != _sent_to(code)
+        ):
+            raise _bad_code()
+        return way
 
     async def _living_way(self, name: str) -> Doc | None:
         way = await self._accounts.find(PASSWORD, name)
@@ -159,13 +185,13 @@ class Recovery:
 
     async def _send(self, purpose: _Purpose, name: str, server: str) -> None:
         try:
-            address = mailbox(name)
-            way = await self._living_way(name) if address or self._settings.dev else None
-            if way is None:
+            way = await self._living_way(name)
+            address = None if way is None else mailbox(address_of(way, name))
+            if way is None or not (address or self._settings.dev):
                 return
             code = secrets.token_urlsafe(32)
             row = {"id": _code_id(purpose, code), "name": name, "until": time.time() + _HOUR}
-            row["password"] = _hash(way["password_hash"])
+            row |= {"address": address_of(way, name), "password": _hash(way["password_hash"])}
             await self._documents.commit(LOGINS, Change(None, row))
             app = urljoin(f"{server}/", app_address(self._settings))
             link = with_query(app, {purpose.parameter: code})
@@ -191,6 +217,10 @@ def _read_mailer(settings: Settings) -> Mailer | None:
 
 def _code_id(purpose: _Purpose, code: str) -> list[Json]:
     return [CODE, _hash(f"{purpose.parameter} {code}")]
+
+
+def _sent_to(code: Doc) -> str:
+    return str(code.get("address", code["name"]))
 
 
 def _hash(text: str) -> str:

@@ -7,7 +7,9 @@ import time
 
 import pytest
 
-from horizon_py.auth.passwords.mail import Mailer, mailbox
+from horizon_py.auth.admin import Admin
+from horizon_py.auth.passwords.addresses import mailbox
+from horizon_py.auth.passwords.mail import Mailer
 from horizon_py.errors import SetupError
 from horizon_py.store.base import LOGINS, Change
 from tests.auth.post_office import LOGIN, SENDER
@@ -66,7 +68,8 @@ async def test_a_verified_address_reaches_open_watches(gateway, post_office):
     assert (await post(gateway, "reset_password", code=code, password=NEW_PASSWORD))[0] == 401
     assert await post(gateway, "verify_email", code=code) == (200, {"email": ADA})
     await watch.shows([1])
-    assert (await post(gateway, "verify_email", code=code))[0] == 401
+    assert await post(gateway, "verify_email", code=code) == (200, {"email": ADA})
+    used = code
 
     # Whoever takes the name next has proved nothing, and the old user's codes are not for them.
     await post(gateway, "request_reset", username=ADA)
@@ -74,6 +77,70 @@ async def test_a_verified_address_reaches_open_watches(gateway, post_office):
     await gateway.admin.write("remove", "users", {"id": login["id"]})
     assert await (await resume(gateway, await enter(gateway, "signup", ADA))).ids("named") == []
     assert (await post(gateway, "reset_password", code=code, password=NEW_PASSWORD))[0] == 401
+    assert (await post(gateway, "verify_email", code=used))[0] == 401
+
+
+async def test_a_verification_link_can_be_opened_again(gateway, post_office):
+    login = await enter(gateway, "signup", ADA)
+    await post(gateway, "request_verification", login)
+    code = (await post_office.link_to(ADA)).query["horizon_verify"]
+    clicks = await asyncio.gather(*(post(gateway, "verify_email", code=code) for _ in range(3)))
+    assert clicks == [(200, {"email": ADA})] * 3
+    await enter(gateway, "change_password", "", NEW_PASSWORD, login, old_password=PASSWORD)
+    assert await post(gateway, "verify_email", code=code) == (200, {"email": ADA})
+
+    # It only reports, and verifies nothing anew.
+    await gateway.server._shared.authenticator._accounts.note(login["id"], email=None)
+    assert (await post(gateway, "verify_email", code=code))[0] == 401
+
+
+async def test_mail_goes_to_the_address_as_its_owner_gave_it(gateway, post_office):
+    admin = Admin(gateway.engine)
+    await gateway.user("old")
+    await enter(gateway, "signup", "info@straße.example")
+    await enter(gateway, "signup", " Ada@BÜCHER.example")
+    await admin.add("info@οδός.example", PASSWORD)
+    await admin.set_password("old", PASSWORD, "post@maße.example")
+    await admin.close()
+    for asked, sent_to, proven in [
+        ("info@strasse.example", "info@xn--strae-oqa.example", "info@straße.example"),
+        ("ada@bücher.example", "Ada@xn--bcher-kva.example", "ada@bücher.example"),
+        ("info@οδός.example", "info@xn--pxavk3b.example", "info@οδός.example"),
+        ("post@maße.example", "post@xn--mae-6ka.example", "post@maße.example"),
+    ]:
+        await post(gateway, "request_reset", username=asked)
+        code = (await post_office.link_to(sent_to)).query["horizon_reset"]
+        login = await enter(gateway, "reset_password", "", NEW_PASSWORD, code=code)
+        assert (await gateway.engine.callers.login_of(login["id"]))["email"] == proven
+        await post(gateway, "request_verification", login)
+        code = (await post_office.link_to(sent_to)).query["horizon_verify"]
+        assert await post(gateway, "verify_email", code=code) == (200, {"email": proven})
+
+
+async def test_no_mail_goes_to_an_address_that_a_name_only_folds_to(gateway, post_office):
+    for username in ("straße@example.com", "a@\uff45xample.com", "b\uff20example.com"):
+        login = await enter(gateway, "signup", username)
+        assert (await post(gateway, "request_verification", login))[0] == 400
+        assert await post(gateway, "request_reset", username=username) == (200, {})
+    await enter(gateway, "signup", ADA)
+    await post(gateway, "request_reset", username=ADA)
+    await post_office.link_to(ADA)
+    assert post_office.letters == []
+
+
+async def test_an_older_account_gets_its_address_at_the_next_login(gateway, post_office, store):
+    folded = "info@strasse.example"
+    await enter(gateway, "signup", folded)
+    [way] = await store.get(LOGINS, [["password", folded]])
+    await store.commit(LOGINS, [Change(way, {k: v for k, v in way.items() if k != "address"})])
+    await enter(gateway, "login", folded.upper())
+    await post(gateway, "request_reset", username=folded)
+    astray = (await post_office.link_to(folded)).query["horizon_reset"]
+
+    await enter(gateway, "login", "info@straße.example")
+    assert (await post(gateway, "reset_password", code=astray, password=NEW_PASSWORD))[0] == 401
+    await post(gateway, "request_reset", username=folded)
+    await post_office.link_to("info@xn--strae-oqa.example")
 
 
 @embedded
@@ -118,6 +185,9 @@ async def test_without_mail_only_dev_mode_gives_a_link(serve, caplog):
     ("url", "server", "arrives"),
     [
         ("smtp://{}", {}, True),
+        ("smtp://{}", {"security": "starttls", "trusted": False}, True),
+        ("smtp://LOGIN@{}", {"security": "starttls", "login": True, "trusted": False}, True),
+        ("smtp+starttls://{}", {"security": "starttls", "trusted": False}, False),
         ("smtp://LOGIN@{}", {"security": "starttls", "login": True}, True),
         ("smtp+starttls://{}", {"security": "starttls"}, True),
         ("smtps://LOGIN@{}", {"security": "tls", "login": True}, True),
@@ -138,6 +208,29 @@ async def test_ways_to_reach_the_mail_server(post_office, caplog, url, server, a
         assert letter["Date"] and letter["Message-ID"]
 
 
+async def test_a_password_goes_to_another_host_only_under_a_good_certificate(
+    post_office, monkeypatch, caplog
+):
+    monkeypatch.setattr("horizon_py.auth.passwords.mail.is_loopback", lambda host: False)
+    host = await post_office.open("starttls", login=True, trusted=False)
+    await Mailer(f"smtp://{LOGIN}@{host}", SENDER).send(ADA, "A subject", "A text\n")
+    assert (post_office.letters, "CERTIFICATE_VERIFY_FAILED" in caplog.text) == ([], True)
+
+
+@pytest.mark.parametrize(
+    ("sender", "header"),
+    [
+        ("Shop <app@bücher.example>", "Shop <app@xn--bcher-kva.example>"),
+        ("app@Straße.example", "app@xn--strae-oqa.example"),
+        ('"Bücher, Inc." <app@bücher.example>', '"Bücher, Inc." <app@xn--bcher-kva.example>'),
+    ],
+)
+async def test_the_senders_domain_is_written_in_punycode(post_office, sender, header):
+    await Mailer(f"smtp://{await post_office.open()}", sender).send(ADA, "A subject", "A text\n")
+    [(_, letter)] = post_office.letters
+    assert (letter["From"], letter["From"].defects) == (header, ())
+
+
 def test_only_a_bare_address_is_written_to():
     for name in (
         *("ada", "@example.com", "ada@", "a@b@example.com", "a@example.com,b@example.com"),
@@ -153,6 +246,7 @@ def test_only_a_bare_address_is_written_to():
     ):
         assert mailbox(name) is None, name
     assert mailbox("o'neil+app@bücher.example") == "o'neil+app@xn--bcher-kva.example"
+    assert mailbox("a@ΟΔΌΣ-1.example") == mailbox("a@οδόσ-1.example") != mailbox("a@οδός-1.example")
 
 
 @embedded
