@@ -144,7 +144,7 @@ def judge_read(world, caller, way, options):
 
     verdict = replace(refusal, why="allowed")
     # To fail there would let a client probe the rows that a validator refuses.
-    passes_over = "filter" in options or reads.order_options(options)
+    passes_over = "filter" in options or reads.tests_beyond_index(options)
     docs, visible, scope = [], [], Scope(world, caller)
     for doc in reads.select(world, options):
         selecting, denied = selected(doc, covering, denying, scope)

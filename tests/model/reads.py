@@ -74,6 +74,13 @@ def order_options(options):
     return dict(*options.get("order", [])[2:])
 
 
+def tests_beyond_index(options):
+    """Whether rows are picked or sorted by fields that no index has served."""
+    ranged = options.keys() & {"order", "above", "below"}
+    beside_id = any("id" in one and (len(one) > 1 or ranged) for one in lookups(options))
+    return beside_id or bool(order_options(options))
+
+
 def _found(doc, lookup):
     pairs = leaves(lookup).items()
     return all(sortable(value) and equal(get(doc, path), value) for path, value in pairs)

@@ -7,6 +7,7 @@ from functools import lru_cache
 from horizon_py.errors import quote
 from horizon_py.query.keys import key_of
 from horizon_py.query.requests import Read
+from horizon_py.query.selection import Selection
 from horizon_py.query.values import ID, VERSION, Path
 from horizon_py.rules.compile.filter_syntax import compile_filter, filter_fields
 from horizon_py.rules.compile.rule import Rule
@@ -42,7 +43,8 @@ def authorize_read(ruleset: Ruleset, principal: Principal, read: Read) -> ReadAc
         covering = [rule for rule in covering if rule.limit != 0] or covering
     rules = (*covering, *denies)
     checks = ruleset.checks_for(principal)
-    quiet = read.filter is not None or read.sorting is not None
+    validated = bool(checks) or any(rule.validator for rule in rules)
+    quiet = validated and (read.filter is not None or Selection.of(read).tests_beyond_index)
     early = quiet or aggregating
     user = principal if early and checks else None
     for rule in rules:
