@@ -2,6 +2,7 @@
 
 from tests.model.draw_conditions import Filters
 from tests.model.draw_data import READ_FIELDS, TAGS, some, value
+from tests.model.reads import lookups
 from tests.model.seeds import drawn
 from tests.model.syntax import call, to_wire
 from tests.model.values import nest
@@ -107,9 +108,13 @@ def _inner(rng, indexes, outer, depth):
 
 
 def draw_include(rng, indexes, collection="docs", depth=3):
-    """One of the names is also that of a field, which the included value then replaces."""
-    names = some(rng, ["one", "other", "another", "room"], 1, rng.choice([1, 1, 2]))
-    return {name: _inner(rng, indexes, collection, depth) for name in names}
+    """A query that follows the field `room` may take its name, and so replace its value."""
+    include = {}
+    for name in some(rng, ["one", "other", "another", "last"], 1, rng.choice([1, 1, 2])):
+        inner = _inner(rng, indexes, collection, depth)
+        follows_room = {"$hz_outer$": ["room"]} in lookups(inner)[0].values()
+        include["room" if follows_room and name in ("one", "last") else name] = inner
+    return include
 
 
 def embellish(rng, indexes, options):
