@@ -7,7 +7,10 @@ import pytest
 from aiohttp import web
 
 import horizon_py
+from horizon_py.cli.start_schema import StartSchema
 from horizon_py.config.load import load_settings
+from horizon_py.schema.stored import from_stored
+from horizon_py.store.base import ADMIN_GROUP, StoredRules
 from tests.support.commands import environment, hz
 from tests.support.server import HZ, ROOT, SECRET, ServerProcess
 from tests.support.wire import Client
@@ -117,6 +120,16 @@ async def test_a_deleted_rule_stays_unless_the_project_prunes(project, store_fla
     allowed, log = await start(STAFF)
     assert not allowed and "- rule groups.default.rules.directory" in log
     assert "- index" not in log and "- collection" not in log and "stay in force" not in log
+
+
+async def test_the_rules_that_horizon_wrote_are_not_pruned(project, store, caplog):
+    theirs = {"id": "staff", "rules": {"all": {"template": "any()"}}}
+    await store.put_rules(StoredRules([ADMIN_GROUP, theirs], None))
+    (project / "s.toml").write_text(STAFF)
+    flags = {"schema_file": "s.toml", "prune_rules": True}
+    await StartSchema(load_settings(project, flags, environment={})).apply(store)
+    assert from_stored((await store.metadata()).rules).groups["staff"].rules == theirs["rules"]
+    assert "stay in force" in caplog.text
 
 
 def test_the_templates_the_examples_and_the_compose_file_prune():

@@ -34,7 +34,11 @@ def aggregate_leak(design: Design, rule: Rule) -> str | None:
         way, fix = f"max('{field}') gives one row's value", "or list the others that you need"
     else:
         return None
-    return f'it gives no rows, but {way}; write aggregate = ["count"], {fix}'
+    advice = 'write aggregate = ["count"]'
+    if "fields" in rule.spec and not read.exact:
+        # Counting under one filter after another would still spell out a listed field.
+        advice += " and take out `fields`, which lets a count be filtered by them"
+    return f"it gives no rows, but {way}; {advice}, {fix}"
 
 
 def _narrows_to_one_row(read: ReadTemplate) -> bool:

@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -332,6 +333,21 @@ def test_a_warning_names_the_way_in_and_the_fix(check):
     assert finding.message.endswith(f"add {CASCADE} to [collections.m]")
     (finding,) = check(schema_text([members(JOIN, check=VOTE_ONCE)]))
     assert 'add unique = [["room", "user"]] to [collections.m]' in finding.message
+
+
+async def test_the_advice_for_a_leaking_aggregate_keeps_a_rows_fields_back(check, serve):
+    leaking = rule("anyRead()", "default", limit=0, aggregate=["sum"], fields=["pin"])
+    (finding,) = check(schema_text([leaking]))
+    assert 'write aggregate = ["count"] and take out `fields`' in finding.message
+    advised = schema_text([rule("anyRead()", "default", limit=0, aggregate=["count"])])
+    assert check(advised) == []
+    gateway = await serve(advised)
+    await gateway.admin.put("notes", {"id": 1, "pin": 4711})
+    visitor = await gateway.connect()
+    count = partial(visitor.allowed, "query", "notes", aggregate=["count"])
+    assert await count()
+    assert not await count(find_all=[{"id": 1, "pin": 4711}])
+    assert not await count(find_all=[{"id": 1}], filter={"pin": 4711})
 
 
 def test_a_team_tracker_has_no_warning_until_a_guard_is_lost(check):

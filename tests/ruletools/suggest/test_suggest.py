@@ -119,7 +119,10 @@ async def test_the_suggestion_admits_the_app_and_refuses_forgeries(dev, serve, s
     assert reviews_of(text, "store_notes") == reviews_of(text, "read_users") == ""
 
     (tmp_path / "suggested.toml").write_text(text)
-    assert [found.kind for found in check_schema(tmp_path / "suggested.toml")] == ["visitors-write"]
+    index, letters, read = check_schema(tmp_path / "suggested.toml")
+    assert letters.kind == "visitors-write"
+    # The app reads by `due`, but never wrote it, so the suggested shape has no such field.
+    assert 'no field "due"' in index.message and 'no field "due"' in read.message
     before = (await store.metadata()).collections
     live = await serve(text)
     assert (await store.metadata()).collections == before
