@@ -4,12 +4,16 @@ import asyncio
 import logging
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from time import monotonic
 from typing import Any, Generic, TypeVar
+from urllib.request import getproxies_environment, proxy_bypass
 
 import aiohttp
 import msgspec
+from yarl import URL
 
+from horizon_py.config.hosts import is_loopback
 from horizon_py.errors import quote
 from horizon_py.query.values import Doc
 
@@ -46,6 +50,10 @@ class Client:
         where = quote(url.partition("?")[0])
         try:
             status, body = await self._send(url, form, headers)
+        except aiohttp.ClientProxyConnectionError as error:
+            raise ProviderError(f"HTTPS_PROXY cannot be reached: {error.os_error}") from None
+        except aiohttp.ClientHttpProxyError as error:
+            raise ProviderError(f"HTTPS_PROXY answered {error.status} for {where}") from None
         except aiohttp.ClientConnectorError as error:
             raise ProviderError(f"{where} cannot be reached: {error.os_error}") from None
         except (aiohttp.ClientError, TimeoutError, ValueError) as error:
@@ -83,7 +91,12 @@ class Client:
             )
         method = "GET" if form is None else "POST"
         async with self._session.request(
-            method, url, data=form, headers=headers, allow_redirects=False
+            method,
+            url,
+            data=form,
+            headers=headers,
+            allow_redirects=False,
+            proxy=_proxy_for(URL(url)),
         ) as response:
             return response.status, await read_at_most(response.content, _LARGEST_ANSWER + 1)
 
@@ -137,6 +150,19 @@ class Published(Generic[T]):
             _log.warning("An identity provider's document could not be fetched: %s", error)
         finally:
             self._tried_at = monotonic()
+
+
+def _proxy_for(url: URL) -> URL | None:
+    """aiohttp's `trust_env` would also send the passwords in ~/.netrc, and proxy loopback."""
+    proxy = getproxies_environment().get("https")
+    host = url.raw_host or ""
+    if not proxy or is_loopback(host, subdomains=True) or proxy_bypass(f"{host}:{url.port}"):
+        return None
+    with suppress(ValueError):
+        parsed = URL(proxy if "://" in proxy else f"http://{proxy}")
+        if parsed.scheme in ("http", "https") and parsed.host:
+            return parsed
+    raise ProviderError("HTTPS_PROXY is not an http:// or https:// URL")
 
 
 async def read_at_most(stream: aiohttp.StreamReader, size: int) -> bytes:
