@@ -50,6 +50,12 @@ class Table:
             raise self.error(f"`{key}` must be text in quotes or a list of such, and not empty.")
         return values
 
+    def table(self, key: str) -> Mapping[str, Any]:
+        value = self._required(key)
+        if not isinstance(value, Mapping):
+            raise self.error(f'`{key}` must be a table, such as {{name = "value"}}.')
+        return value
+
     def url(self, key: str) -> str:
         url = self.text(key)
         if not is_protected(url):

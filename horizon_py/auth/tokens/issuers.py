@@ -10,6 +10,7 @@ from horizon_py.auth.options import Table
 from horizon_py.auth.remote import Client, ProviderError
 from horizon_py.auth.tokens.claims import Unverified, check_subject, verified_email
 from horizon_py.auth.tokens.identity import Identity
+from horizon_py.auth.tokens.required import RequiredClaims
 from horizon_py.auth.tokens.signing_keys import (
     PUBLIC_ALGORITHMS,
     SECRET_ALGORITHMS,
@@ -29,7 +30,9 @@ class Issuer:
     """One `[jwt.NAME]` table: checks its tokens, and gives each subject a user."""
 
     def __init__(self, table: Table, tokens: Tokens, accounts: Accounts) -> None:
-        table.allow_only("issuer", "audience", "audience_claim", "jwks_url", "key", "algorithms")
+        table.allow_only(
+            "issuer", "audience", "audience_claim", "jwks_url", "key", "algorithms", "require"
+        )
         self.issuer = table.text("issuer")
         if is_multi_tenant(self.issuer):
             raise table.error(
@@ -38,6 +41,7 @@ class Issuer:
             )
         self._audiences = table.texts("audience")
         self._audience_claim = table.text("audience_claim") if "audience_claim" in table else "aud"
+        self._required = RequiredClaims(table)
         # No other provider's name holds a colon, so these logins are apart from all the rest.
         self._provider = f"jwt:{table.name}"
         self._accounts = accounts
@@ -49,6 +53,7 @@ class Issuer:
         subject, expires = check_subject(
             token.claims, self.issuer, self._audiences, self._audience_claim
         )
+        self._required.check(token.claims)
         way = await self._accounts.find_or_add(self._provider, Subject(subject))
         # A deleted user is not restored, or its client would undo the deletion by reconnecting.
         if await self._accounts.user_of(way) is None:

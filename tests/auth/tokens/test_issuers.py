@@ -45,6 +45,32 @@ async def test_an_outside_token_is_accepted_when_its_issuer_is_configured(start,
     assert (await site.identify(stand_in.token(aud=["x", AUDIENCE]))).user_id == identity.user_id
 
 
+async def test_a_login_that_clerk_calls_pending_is_refused(start, table, stand_in, store, rows):
+    site = await start(jwt={"corp": table})
+    error = await site.refusal(stand_in.token(sts="pending"))
+    assert (error.code, '"sts" is "pending"' in error.message) == (Code.BAD_TOKEN, True)
+    assert await rows(LOGINS) == []
+    await site.identify(stand_in.token(sts="active"))
+    lenient = await start(jwt={"corp": table | {"require": {"sts": ["active", "pending"]}}})
+    await lenient.identify(stand_in.token(sts="pending"))
+
+
+async def test_a_table_can_require_claims(start, table, stand_in, store):
+    required = {"checked": True, "amr": ["otp", "hwk"], "firebase": {"tenant": "shop"}}
+    site = await start(jwt={"corp": table | {"require": required}})
+    good = {"checked": True, "amr": ["pwd", "otp"], "firebase": {"tenant": "shop", "more": 1}}
+    for claims in (good, good | {"amr": "hwk"}):
+        await site.identify(stand_in.token(**claims))
+    for name, values in {
+        "checked": (None, False, 1, "true"),
+        "amr": ([], ["pwd"], "otpx", {"otp": True}),
+        "firebase": (None, "shop", {"tenant": "other"}),
+    }.items():
+        for value in values:
+            error = await site.refusal(stand_in.token(**good | {name: value}))
+            assert (error.code, f'claim "{name}' in error.message) == (Code.BAD_TOKEN, True)
+
+
 async def test_a_subject_never_becomes_another_user_by_name(start, stand_in, table, documents):
     site = await start(
         jwt={"corp": table, "password": {**table, "issuer": "second"}},
