@@ -16,6 +16,7 @@ from horizon_py.auth.forms import Form, json_answer, route, switched_off
 from horizon_py.auth.logins.guests import Guests
 from horizon_py.auth.logins.logins import Logins
 from horizon_py.auth.logins.upkeep import Upkeep
+from horizon_py.auth.throttle import Throttle
 from horizon_py.auth.tokens import claims
 from horizon_py.auth.tokens.identity import Identity
 from horizon_py.auth.tokens.tokens import ALGORITHM, Tokens
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 
+_HOUR = 3600
 _PASSWORD_ROUTES = (
     *("signup", "login", "change_password"),
     *("request_reset", "reset_password", "request_verification", "verify_email"),
@@ -53,6 +55,7 @@ class Authenticator:
         self._settings = settings
         self._engine = engine
         self._tasks = Tasks()
+        self._refusals_logged = Throttle(1, _HOUR)
         self._tokens = tokens = Tokens(settings.token_secret, settings.token_lifetime)
         self._accounts = accounts = Accounts(engine.documents, settings.limits.max_signups)
         self.logins = logins = Logins(settings, tokens, engine.documents, engine.callers)
@@ -148,6 +151,7 @@ class Authenticator:
         app.router.add_get("/horizon/auth_methods", self._list_methods)
         for provider in self._providers.values():
             app.router.add_get(provider.route, provider.handle, allow_head=False)
+            app.router.add_post(provider.route, provider.handle_post)
         for name, handler in self._routes.items():
             app.router.add_post(f"/horizon/{name}", handler)
 
@@ -169,13 +173,11 @@ class Authenticator:
             return await self._verify(token or "", renew if isinstance(renew, str) else None)
         if method == "unauthenticated":
             if not self._settings.allow_unauthenticated:
-                raise HorizonError(
-                    Code.LOGIN_REFUSED, "Unauthenticated connections are not allowed."
-                )
+                raise HorizonError(Code.LOGIN_REFUSED, self._turn_away(method))
             return self._tokens.issue(None, method)
         if method == ANONYMOUS:
             if not self._settings.allow_anonymous:
-                raise HorizonError(Code.LOGIN_REFUSED, "Anonymous connections are not allowed.")
+                raise HorizonError(Code.LOGIN_REFUSED, self._turn_away(method))
             self._accounts.count_signup(address)
             return await self._accounts.create_anonymous(
                 lambda user_id: self.logins.begin(user_id, method, renewable=bool(renew))
@@ -193,8 +195,19 @@ class Authenticator:
         identity = self.logins.identify(token, key)
         if identity.user_id is None and not self._settings.allow_unauthenticated:
             # Worded so that the stock client drops the token, and can then log in another way.
-            raise claims.bad_token("Unauthenticated connections are not allowed.")
+            raise claims.bad_token(self._turn_away("unauthenticated"))
         return identity
+
+    def _turn_away(self, method: str) -> str:
+        """Horizon 2.0's words for the client. Only the operator's log names the option."""
+        if self._refusals_logged.take(method):
+            _log.warning(
+                "An %s connection was refused. To let such clients in, set allow_%s = true. "
+                "This is logged at most once an hour.",
+                method,
+                method,
+            )
+        return f"{method.capitalize()} connections are not allowed."
 
     async def _visit(self, caller: Caller) -> None:
         try:

@@ -72,7 +72,7 @@ def bad_request(message: str) -> HorizonError:
 async def _read(request: web.Request, kind: type[_Form]) -> _Form:
     # With a bearer token, a route that needs nothing else needs no body.
     token = bearer_token(request)
-    body = b"{}" if token and not request.body_exists else await _body(request)
+    body = b"{}" if token and not request.body_exists else await _json_body(request)
     try:
         form = msgspec.json.decode(body, type=kind)
     except (msgspec.DecodeError, ValueError, RecursionError):
@@ -85,10 +85,15 @@ async def _read(request: web.Request, kind: type[_Form]) -> _Form:
     return form
 
 
-async def _body(request: web.Request) -> bytes:
+async def _json_body(request: web.Request) -> bytes:
     # A page on another origin cannot send this type without a preflight.
     if request.content_type != "application/json":
         raise bad_request("The Content-Type must be application/json.")
+    return await small_body(request)
+
+
+async def small_body(request: web.Request) -> bytes:
+    """Raises `HorizonError` for one that is large or slow."""
     try:
         async with asyncio.timeout(_BODY_TIMEOUT):
             # A mounted gateway's application may have read it.

@@ -85,6 +85,7 @@ class StandIn:
         self.person = "1234"
         self.address = {}
         """`email` and `email_verified`, told to whoever has asked for the scope."""
+        self.address_in_id_token = True
         self.keys = [jwk(RSA, "RS256", "one")]
         self.discovery = {}
         self.id_claims = {}
@@ -168,7 +169,7 @@ class StandIn:
                 "aud": CLIENT_ID,
                 "sub": person,
                 "nonce": asked["nonce"],
-                **address,
+                **(address if self.address_in_id_token else {}),
             } | self.id_claims
             answer["id_token"] = self.token(**self.id_signer, **claims)
         return web.json_response(answer)

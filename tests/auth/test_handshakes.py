@@ -23,6 +23,16 @@ async def test_only_tokens_are_allowed_by_default(start, method, message):
     assert caught.value.message == message
 
 
+@pytest.mark.parametrize("method", ["unauthenticated", "anonymous"])
+async def test_the_log_names_the_option_once(start, store, caplog, method):
+    site = await start()
+    for number in range(20):
+        with pytest.raises(HorizonError):
+            await site.handshake(method, None, f"192.0.2.{number}")
+    [line] = [record for record in caplog.records if f"allow_{method} = true" in record.message]
+    assert line.levelname == "WARNING"
+
+
 async def test_a_visitors_token_counts_only_while_visitors_are_allowed(start):
     site = await start(allow_unauthenticated=True)
     visitor = await site.handshake("unauthenticated", None, "192.0.2.1")

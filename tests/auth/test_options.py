@@ -11,6 +11,8 @@ from tests.auth.stand_ins import RSA, pem
 HIDDEN = "do-not-show-this-secret-to-anybody"
 APP = {"id": "an-id", "secret": HIDDEN}
 OPENID = {**APP, "issuer": "https://id.example"}
+APPLE = {"issuer": "https://appleid.apple.com", "id": "com.example.web"}
+APPLE_KEY = {"team_id": "TEAM", "key_id": "KEY", "private_key": HIDDEN}
 ISSUER = {"issuer": "https://id.example", "audience": "app"}
 JWKS = {**ISSUER, "jwks_url": "https://id.example/jwks"}
 SHARED = {**ISSUER, "key": HIDDEN, "algorithms": ["HS256"]}
@@ -46,6 +48,11 @@ def test_a_secret_is_needed():
         ({"fb": {**APP, "issuer": "https://www.facebook.com"}}, "Use [auth.facebook] with no"),
         ({"li": {**APP, "issuer": "https://www.linkedin.com/oauth"}}, "Use [auth.linkedin] with"),
         ({"ms": {**APP, "issuer": "https://login.microsoftonline.com/common"}}, "with /v2.0"),
+        ({"apple": APP}, 'add `issuer = "https://appleid.apple.com"`'),
+        ({"apple": APPLE}, "Apple needs `team_id`, `key_id` and `private_key`"),
+        ({"apple": {**APPLE, **APPLE_KEY, "secret": HIDDEN}}, "or else only a `secret`"),
+        ({"apple": {**APPLE, **APPLE_KEY}}, "`private_key` must be the whole text"),
+        ({"corp": {**OPENID, "team_id": "x"}}, 'unknown key "team_id"'),
         ({"logout": OPENID}, 'the server itself uses "logout"'),
         ({"password": OPENID}, 'the server itself uses "password"'),
         ({"github": {**APP, "path": "anonymous"}}, 'the server itself uses "anonymous"'),
@@ -67,6 +74,9 @@ def test_a_mistake_in_a_provider_is_named(tables, words):
         ({"issuer": "x", "key": HIDDEN}, "`audience` is missing"),
         ({**JWKS, "issuer": "https://login.microsoftonline.com/common/v2.0"}, "own tenant"),
         ({**JWKS, "audience_claim": ""}, "`audience_claim` must be text"),
+        ({**JWKS, "require": "sts"}, "`require` must be a table"),
+        ({**JWKS, "require": {"org": []}}, '"org" in `require` must be text'),
+        ({**JWKS, "require": {"org": {"id": {}}}}, '"org.id" in `require` must be text'),
         ({**JWKS, "audience": []}, "`audience` must be text"),
         ({**JWKS, "jwks_url": "http://id.example/jwks"}, "`jwks_url` must be an https:// URL"),
         ({**JWKS, "algorithms": ["RS256", "HS256"]}, '"HS256" in `algorithms` does not suit'),

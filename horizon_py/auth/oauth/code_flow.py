@@ -9,6 +9,7 @@ from horizon_py.auth.accounts import Subject
 from horizon_py.auth.oauth.attempt import Attempt
 from horizon_py.auth.remote import Client, ProviderError
 from horizon_py.auth.urls import with_query
+from horizon_py.query.values import Doc
 
 
 class Provider(Protocol):
@@ -50,10 +51,8 @@ class CodeFlow:
             query |= {"code_challenge": attempt.challenge, "code_challenge_method": "S256"}
         return with_query(self.authorize_url, query)
 
-    async def redeem(
-        self, client: Client, app: Credentials, attempt: Attempt, code: str, wanted: str
-    ) -> str:
-        """Trade the code for tokens, and return the one named `wanted`."""
+    async def redeem(self, client: Client, app: Credentials, attempt: Attempt, code: str) -> Doc:
+        """Trade the code for tokens."""
         form = {"grant_type": "authorization_code", "code": code, "redirect_uri": attempt.callback}
         headers = {}
         if self.pkce:
@@ -65,7 +64,12 @@ class CodeFlow:
             headers["Authorization"] = f"Basic {base64.b64encode(pair.encode()).decode()}"
         else:
             form |= {"client_id": app.id, "client_secret": app.secret}
-        token = (await client.ask(self.token_url, form=form, headers=headers)).get(wanted)
-        if not isinstance(token, str) or not token:
-            raise ProviderError(f"the answer to the code holds no {wanted}")
-        return token
+        return await client.ask(self.token_url, form=form, headers=headers)
+
+
+def token_in(answer: Doc, name: str) -> str:
+    """One of the tokens that `redeem` gave."""
+    token = answer.get(name)
+    if not isinstance(token, str) or not token:
+        raise ProviderError(f"the answer to the code holds no {name}")
+    return token

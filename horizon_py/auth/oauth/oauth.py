@@ -5,11 +5,13 @@ Whatever happens, the browser ends up at `auth_redirect`, with `horizon_token` o
 
 import logging
 import re
-from urllib.parse import urlsplit
+from urllib.parse import parse_qsl, urlsplit
 
 from aiohttp import web
 
 from horizon_py.auth.context import Context
+from horizon_py.auth.forms import small_body
+from horizon_py.auth.oauth import apple
 from horizon_py.auth.oauth.attempt import LIFETIME, Attempt
 from horizon_py.auth.oauth.code_flow import Provider
 from horizon_py.auth.oauth.openid import OpenIdProvider
@@ -31,6 +33,7 @@ _OTHER_ROUTES = (
     *("request_reset", "reset_password", "request_verification", "verify_email"),
     *("healthz", "readyz", "metrics", "console"),
 )
+_CALLBACK_FIELDS = ("code", "state", "error", "error_description")
 _CALLBACKS_A_MINUTE = 120
 _DENIED = "access_denied"
 # Horizon 2.0's words, which apps may match.
@@ -73,6 +76,19 @@ class OAuthLogin:
             cookie, attempt.cookie, max_age=LIFETIME, secure=secure, httponly=True, samesite="Lax"
         )
         return response
+
+    async def handle_post(self, request: web.Request) -> web.Response:
+        """A callback with `response_mode=form_post`, which is sent on to `handle`.
+
+        A browser leaves the login's cookie out of another site's POST, but not out of this GET.
+        """
+        try:
+            form = dict(parse_qsl((await small_body(request)).decode(errors="replace")))
+        except HorizonError:
+            form = {}
+        # With a state, even an empty one, the GET cannot begin a new login.
+        query = {"state": ""} | {name: form[name] for name in _CALLBACK_FIELDS if name in form}
+        return _redirect(with_query(self._public_url(request) + self.route, query), status=303)
 
     async def close(self) -> None:
         await self._provider.close()
@@ -160,6 +176,8 @@ def _read_provider(table: Table) -> Provider:
         return OpenIdProvider(table)
     if table.name in SERVICES:
         return ServiceProvider(table)
+    if table.name == "apple":
+        raise table.error(f'add `issuer = "{apple.ISSUER}"`.')
     raise table.error(
         f"Unrecognized auth provider {quote(table.name)}. {suggest(table.name, SERVICES)} "
         "Any other OpenID Connect provider needs an `issuer`."
@@ -175,6 +193,6 @@ def _read_path(table: Table) -> str:
     return path
 
 
-def _redirect(url: str) -> web.Response:
+def _redirect(url: str, status: int = 302) -> web.Response:
     headers = {"Location": url, "Cache-Control": "no-store", "Referrer-Policy": "no-referrer"}
-    return web.Response(status=302, headers=headers)
+    return web.Response(status=status, headers=headers)

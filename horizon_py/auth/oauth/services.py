@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 from horizon_py.auth.accounts import Subject
 from horizon_py.auth.oauth.attempt import Attempt
-from horizon_py.auth.oauth.code_flow import CodeFlow, Credentials
+from horizon_py.auth.oauth.code_flow import CodeFlow, Credentials, token_in
 from horizon_py.auth.options import Table
 from horizon_py.auth.remote import Client, ProviderError
 from horizon_py.auth.tokens.claims import verified_email
@@ -163,7 +163,9 @@ class ServiceProvider:
 
     async def identify(self, attempt: Attempt, code: str) -> Subject:
         service, app = self._service, self._app
-        token = await service.flow.redeem(self._client, app, attempt, code, "access_token")
+        token = token_in(
+            await service.flow.redeem(self._client, app, attempt, code), "access_token"
+        )
         url, headers = service.user_url, {"Authorization": f"Bearer {token}"}
         if service.client_id_header:
             headers["Client-Id"] = app.id

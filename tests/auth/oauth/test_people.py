@@ -1,5 +1,7 @@
 """What a provider says of a person, and guests who go to one."""
 
+from functools import partial
+
 import pytest
 from aiohttp import web
 
@@ -18,6 +20,30 @@ async def test_an_address_counts_while_the_provider_vouches_for_it(site, stand_i
     for verified, fields in ((False, {}), (True, {"email": ADDRESS}), (False, {})):
         stand_in.address = {"email": "Ada@example.com", "email_verified": verified}
         assert await site.engine.callers.login_of(await site.user_through(name)) == fields
+
+
+async def test_an_address_that_only_userinfo_gives(site, stand_in, store, caplog):  # noqa: F811
+    userinfo = {"userinfo_endpoint": f"{stand_in.url}/userinfo"}
+    stand_in.discovery = {"scopes_supported": ["openid", "email"], **userinfo}
+    stand_in.address = {"email": ADDRESS, "email_verified": True}
+
+    async def after_a_login():
+        return await site.engine.callers.login_of(await site.user_through("corp"))
+
+    assert await after_a_login() == {"email": ADDRESS}
+    assert "userinfo" not in stand_in.paths
+    stand_in.address_in_id_token = False
+    assert await after_a_login() == {"email": ADDRESS}
+
+    for body, status in [
+        ({**stand_in.address, "sub": "another"}, 200),
+        (stand_in.address, 200),
+        ({"sub": stand_in.person, "email": ADDRESS}, 200),
+        ({}, 500),
+    ]:
+        stand_in.answers["userinfo"] = partial(web.json_response, body, status=status)
+        assert await after_a_login() == {}
+    assert "describes another `sub`" in caplog.text
 
 
 async def test_a_login_goes_on_if_github_withholds_the_addresses(site, stand_in):  # noqa: F811
