@@ -66,6 +66,25 @@ def test_nothing_is_changed_after_a_mistake(tmp_path, name, text, cause):
 
 
 @needs_node_modules
+def test_the_templates_vite_server_keeps_vites_secrets_and_ours(tmp_path):
+    """The tracker's configuration is the same file, as another test checks."""
+    app, port = tmp_path / "app", free_port()
+    hidden = [".npmrc", ".yarnrc.yml", ".env.local", "tls.key", "a/b.p12", ".git/config"]
+    hidden += [".hz/secrets.toml", "rethinkdb_data/metadata", "horizon-key.pem"]
+    for name in [*hidden, "shown.txt"]:
+        (app / name).parent.mkdir(parents=True, exist_ok=True)
+        (app / name).write_text("# secret")
+    (tmp_path / "node_modules").symlink_to(NODE_MODULES)
+    shutil.copy(ROOT / "horizon_py/cli/templates/react/vite.config.js", app)
+    (app / "package.json").write_text('{"type": "module"}')
+    vite = ["node", NODE_MODULES / "vite/bin/vite.js", "--host", "127.0.0.1", "--port", port]
+    with serving([*vite, "--strictPort"], app, tmp_path / "vite.log", until="ready in"):
+        statuses = {name: http_get(f"http://127.0.0.1:{port}/{name}")[0] for name in hidden}
+        assert statuses == dict.fromkeys(hidden, 403)
+        assert http_get(f"http://127.0.0.1:{port}/shown.txt") == (200, "# secret")
+
+
+@needs_node_modules
 @pytest.mark.parametrize("store", ["sqlite"], indirect=True)
 async def test_react_vue_and_svelte_under_vite(serve, visit, tmp_path):
     gateway = await serve(SCHEMA, allow_passwords=True)
