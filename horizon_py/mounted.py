@@ -1,10 +1,12 @@
 """What `horizon_py.mount` makes: `hz serve` without the process and the ports."""
 
+import asyncio
 import difflib
 import logging
 import os
+import time
 from collections.abc import AsyncIterator, Container, Mapping
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -31,10 +33,14 @@ from horizon_py.functions.local import Agent
 from horizon_py.functions.project import functions_file, left_out
 from horizon_py.gateway.admins import bearer_token
 from horizon_py.gateway.server import Server
+from horizon_py.store.base import NotInitialised, StoreInUse
 
 log = logging.getLogger(__name__)
 
 _OF_THE_APP = ("bind", "port", "secure", "key_file", "cert_file", "workers", "open")
+_HANDOVER_SECONDS = 60
+"""Twice the time that gunicorn gives an old worker to finish."""
+_HANDOVER_POLL = 0.05
 
 
 class MountedGateway:
@@ -82,12 +88,35 @@ class MountedGateway:
                 log.warning("No rules are enforced: every client may read and write everything.")
             for stray in left_out(self._server.functions.project, functions_file(self._settings)):
                 log.warning("%s does not run: the functions file does not import it.", stray)
+            if not self._settings.rdb_hosts:
+                await self._wait_for_embedded_store()
             self._server.begin(partial(self._schema.apply, self._store))
             await self._server.wait_ready()
             self._server.engine.tasks.start(
                 follow_files(self._settings, self._schema, self._server)
             )
             yield
+
+    async def _wait_for_embedded_store(self) -> None:
+        """On a reload, a process manager starts the new process before it stops the old one."""
+        deadline = None
+        while True:
+            try:
+                with suppress(NotInitialised):  # The start makes it, or says why not.
+                    await self._store.open(create=False)
+                return
+            except StoreInUse:
+                if deadline is None:
+                    deadline = time.monotonic() + _HANDOVER_SECONDS
+                    log.warning(
+                        "Waiting up to %d s for another process to let go of %s. Only one at a "
+                        "time can serve it, so run one worker, or use RethinkDB.",
+                        _HANDOVER_SECONDS,
+                        self._store.description,
+                    )
+                if time.monotonic() > deadline:
+                    raise
+            await asyncio.sleep(_HANDOVER_POLL)
 
     async def _close_sockets(self, app: web.Application) -> None:
         await self._server.close_sockets()

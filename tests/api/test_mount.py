@@ -7,13 +7,19 @@ import re
 import runpy
 import secrets
 import shutil
+import signal
+import sys
 
+import aiohttp
 import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestClient, TestServer
 
 import horizon_py
+from horizon_py.errors import SetupError
+from tests.support.commands import free_port, serving
 from tests.support.server import ROOT, SECRET, token_for
+from tests.support.wire import eventually
 
 PAGE = (ROOT / "docs" / "python.md").read_text()
 
@@ -140,3 +146,60 @@ async def test_a_middleware_may_read_the_body_first(tmp_path):
         ):
             reply = await http.post(f"/horizon/{route}", json=body)
             assert reply.status == 200, await reply.text()
+
+
+UNDER_GUNICORN = """
+import asyncio, os
+from aiohttp import web
+import horizon_py
+
+async def worker(request):
+    return web.Response(text=str(os.getpid()))
+
+async def slow(request):
+    print("Slow request", flush=True)
+    while not os.path.exists("go"):
+        await asyncio.sleep(0.02)
+    return await worker(request)
+
+app = web.Application()
+horizon_py.mount(app, ".", dev=True)
+app.add_routes([web.get("/worker", worker), web.get("/slow", slow)])
+"""
+
+
+async def test_a_reload_under_gunicorn_hands_the_embedded_store_over(tmp_path):
+    (tmp_path / "app.py").write_text(UNDER_GUNICORN)
+    address, log = f"127.0.0.1:{free_port()}", tmp_path / "log"
+    command = [sys.executable, "-m", "gunicorn", "app:app", "--bind", address]
+    command += ["--worker-class", "aiohttp.GunicornWebWorker", "--no-control-socket"]
+
+    async def get(path):
+        async with aiohttp.request("GET", f"http://{address}{path}") as reply:
+            return await reply.text()
+
+    with serving(command, tmp_path, log, until="Booting worker") as master:
+        old = await get("/worker")
+        async with horizon_py.connect(f"http://{address}") as hz:
+            await hz("notes").insert({"id": 1})
+            # It keeps the old worker, and so its lock, until the new one has met that.
+            slow = asyncio.create_task(get("/slow"))
+            await eventually(lambda: "Slow request" in log.read_text())
+            master.send_signal(signal.SIGHUP)
+            await eventually(lambda: "for another process to let go" in log.read_text(), 60)
+            (tmp_path / "go").touch()
+            assert await slow == old
+            await eventually(lambda: "Worker exiting" in log.read_text(), 60)
+            assert await get("/worker") != old
+            assert await hz("notes").fetch() == [{"id": 1}]
+        assert "Traceback" not in log.read_text()
+
+
+async def test_a_store_that_is_never_let_go_is_an_error(tmp_path, monkeypatch):
+    monkeypatch.setattr("horizon_py.mounted._HANDOVER_SECONDS", 0.2)
+    first, second = web.Application(), web.Application()
+    for app in (first, second):
+        horizon_py.mount(app, tmp_path, dev=True)
+    async with TestServer(first):
+        with pytest.raises(SetupError, match="in use by another server"):
+            await TestServer(second).start_server()
