@@ -224,6 +224,12 @@ class Dispatcher:
             if self._room is not None:
                 self.wake()
 
+    def end_reads(self) -> bool:
+        """End the watches and the fetches. Whether a write or a call has yet to be answered."""
+        for request in list(self._open.values()):
+            request.end()
+        return any(request.is_write for request in self._running)
+
     async def finish(self, seconds: float, *, reads_too: bool) -> None:
         """End the watches, and give what is running some time to finish before cancelling it."""
         for request in list(self._open.values()):

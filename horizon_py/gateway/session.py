@@ -45,6 +45,9 @@ _MESSAGES_A_TURN = 512
 _RENEWAL_PAUSE = 0.25
 _REPLACEMENT_PAUSE = 0.02
 _LONGEST_WAIT = 2**31
+_LAST_ANSWERS_SECONDS = 0.75
+"""An ended login's socket must be closed within a second."""
+_LAST_ANSWERS_POLL = 0.01
 
 
 @dataclass(frozen=True, slots=True)
@@ -141,7 +144,7 @@ class Session:
             request_id = self._handshake_id = handshake.request_id
             self._knows_keys = handshake.renew is not None
             caller, who = await self._shared.authenticator.sign_in(
-                handshake.method, handshake.token, self.address, self.end, handshake.renew
+                handshake.method, handshake.token, self.address, self._leave, handshake.renew
             )
         except HorizonError as error:
             self.end(error, error.request_id if isinstance(error, MessageError) else request_id)
@@ -199,10 +202,10 @@ class Session:
         await asyncio.sleep(_REPLACEMENT_PAUSE)
 
     async def _serve(self) -> None:
-        dispatcher = self._dispatcher
+        dispatcher, caller = self._dispatcher, self.caller
         most_values = self._shared.engine.limits.max_message_values
         count = 0
-        while dispatcher and not self._ended:
+        while dispatcher and caller and not self._ended:
             if dispatcher.busy:
                 await dispatcher.wait_for_room()
             elif not (count := count + 1) % _MESSAGES_A_TURN:
@@ -211,11 +214,13 @@ class Session:
                 text = await self._socket.receive()
             if text is None or self._ended:
                 return
+            if caller.ended:
+                continue  # The close is about to follow, and says why.
             try:
                 if len(text) > most_values:
                     await asyncio.to_thread(check_value_count, text, most_values)
-                    if self._ended:
-                        return
+                    if self._ended or caller.ended:
+                        continue
                 envelope = parse_envelope(text)
             except MessageError as error:
                 if error.request_id is None:
@@ -225,11 +230,25 @@ class Session:
                 continue
             if self._stopping and envelope.type != "end_subscription":
                 dispatcher.refuse(envelope.request_id, _shutting_down())
-            elif envelope.type == "renew" and self.caller:
-                await self._replace_token(self.caller, dispatcher, envelope)
+            elif envelope.type == "renew":
+                await self._replace_token(caller, dispatcher, envelope)
             else:
                 dispatcher.handle(envelope, len(text))
             del text, envelope  # An idle connection should not hold its last message.
+
+    def _leave(self, reason: HorizonError, deadline: float | None = None) -> None:
+        """The caller has ended. Close, once its running writes and calls have been answered.
+
+        One of them may be the very cause, as when users remove their own row. A write that has not
+        been committed by now is refused, so the wait lets nothing new happen.
+        """
+        now = time.monotonic()
+        deadline = deadline or now + _LAST_ANSWERS_SECONDS
+        writing = self._dispatcher is not None and self._dispatcher.end_reads()
+        if writing and now < deadline:
+            asyncio.get_running_loop().call_later(_LAST_ANSWERS_POLL, self._leave, reason, deadline)
+        else:
+            self.end(reason)
 
     def _set_timer(self, seconds: float, callback: Callable[[], None]) -> None:
         self._timer = asyncio.get_running_loop().call_later(min(seconds, _LONGEST_WAIT), callback)
@@ -239,10 +258,8 @@ class Session:
         self.end(HorizonError(Code.HANDSHAKE_TIMEOUT, f"No handshake within {seconds} s."))
 
     def _expire(self) -> None:
-        reason = token_expired()
         if self.caller:
-            self.caller.end(reason)
-        self.end(reason)
+            self.caller.end(token_expired())
 
     def _cancel_timer(self) -> None:
         if self._timer is not None:
