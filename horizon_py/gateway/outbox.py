@@ -1,6 +1,6 @@
 """The sending side of one websocket.
 
-Frames go straight to the transport, whose buffer is the only queue. A send that is a
+Frames go straight to the socket, whose backlog is the only queue. A send that is a
 coroutine would cost a task for each socket or a turn of the loop for each delivery.
 
 A burst can fill the buffer within one turn of the loop, before any reader could act. So a full
@@ -53,10 +53,10 @@ class Outbox:
 
     def send(self, head: bytes, body: bytes, can_wait: bool = False) -> bool:
         """False if the frame can wait, and was not taken because the buffer is full."""
-        transport = self._transport
-        if not self.open or self._socket.closed or transport.is_closing():
+        socket = self._socket
+        if not self.open or socket.closed or self._transport.is_closing():
             return True
-        if (size := transport.get_write_buffer_size()) > self._most:
+        if (size := socket.unsent()) > self._most:
             if not self._full_at:
                 self._expect_progress(size)
             if can_wait:
@@ -66,7 +66,7 @@ class Outbox:
                 return True
         frame = b"".join((_head(len(head) + len(body)), head, body))
         if can_wait or len(self._pending) + len(frame) > _GATHER_BYTES:
-            transport.write(self._pending + frame)
+            socket.write(self._pending + frame)
             self._pending = b""
         else:
             # A system call costs more than most answers do, and pipelined ones come together.
@@ -78,7 +78,7 @@ class Outbox:
     def _flush(self) -> None:
         pending, self._pending = self._pending, b""
         if pending and not (self._socket.closed or self._transport.is_closing()):
-            self._transport.write(pending)
+            self._socket.write(pending)
 
     def send_last(self, head: bytes, body: bytes) -> None:
         """Send the reason for closing, however much is waiting, and nothing after it."""
@@ -88,7 +88,7 @@ class Outbox:
 
     @property
     def congested(self) -> bool:
-        return self.open and self._transport.get_write_buffer_size() > self._high_water
+        return self.open and self._socket.unsent() > self._high_water
 
     async def drained(self) -> None:
         while self.congested:
@@ -107,7 +107,7 @@ class Outbox:
         before, self._full_at = self._full_at, 0
         if not self.open or self._transport.is_closing():
             return
-        if (size := self._transport.get_write_buffer_size()) <= self._most:
+        if (size := self._socket.unsent()) <= self._most:
             return
         if size < before:
             self._expect_progress(size)

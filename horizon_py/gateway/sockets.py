@@ -12,7 +12,8 @@ from horizon_py.errors import Code, HorizonError
 from horizon_py.gateway.peers import Peers
 from horizon_py.gateway.pings import Pings
 from horizon_py.gateway.session import Session, Shared
-from horizon_py.gateway.websocket import WebSocket, upgrade
+from horizon_py.gateway.upgrade import upgrade
+from horizon_py.gateway.websocket import WebSocket
 
 SUBPROTOCOL: Final = "rethinkdb-horizon-v0"
 

@@ -1,29 +1,37 @@
-"""The reading side of one websocket (RFC 6455), and its close.
+"""One open websocket (RFC 6455): its messages, pings and close.
 
-It takes the connection over from aiohttp at the upgrade. aiohttp's own websocket keeps the HTTP
-request, its parser and two tasks alive, which is half of all that a watching user costs.
+The sans-I/O core of `websockets` parses and checks what arrives. What is sent needs only a head
+of two to ten bytes. That is made here, since the library's way costs a sixth of a delivery.
+
+Frames are parsed as they arrive, so a ping is answered while the session takes no messages.
+Reading pauses once enough messages wait, which slows the client through TCP. The peer's close,
+or its mistake, takes effect after the messages that came before it.
 """
 
 import asyncio
-import base64
-import hashlib
-from contextlib import suppress
-from functools import cache
+import logging
 from typing import Final
 
-from aiohttp import WSCloseCode, hdrs, web
+from websockets.frames import Close, CloseCode, Frame, Opcode
+from websockets.protocol import Protocol, Side
 
 from horizon_py.errors import Code
+from horizon_py.gateway.backlog import PIECE_BYTES, Backlog
 
-TEXT: Final = 0x1
+TEXT: Final = Opcode.TEXT
 
-_CONTINUATION, _BINARY, _CLOSE, _PING, _PONG = 0x0, 0x2, 0x8, 0x9, 0xA
 _FINAL = 0x80
-_ACCEPT_SALT = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
-_VERSIONS = ("13", "8", "7")
-_READ_AHEAD = 128 * 1024
 _SHORT, _MEDIUM = 125, 0xFFFF
-_TOO_LARGE = f"{Code.MESSAGE_TOO_LARGE}: the message is over the size limit".encode()
+_READ_AHEAD = 128 * 1024
+_MESSAGE_OVERHEAD = 64
+"""Counted for each waiting message, so that empty ones fill the read-ahead too."""
+_SLICE_BYTES = 8 * 1024
+_FRAMES_A_TURN = 2048
+_TOO_LARGE = f"{Code.MESSAGE_TOO_LARGE}: the message is over the size limit"
+
+# At lower levels the parser logs each frame, and frames hold tokens.
+_parser_log = logging.getLogger(__name__)
+_parser_log.setLevel(logging.WARNING)
 
 
 def frame_head(opcode: int, size: int) -> bytes:
@@ -34,54 +42,19 @@ def frame_head(opcode: int, size: int) -> bytes:
     return bytes((_FINAL | opcode, 127)) + size.to_bytes(8)
 
 
-def upgrade(request: web.Request, subprotocol: str, largest: int) -> "WebSocket | None":
-    """Answer the request, and leave aiohttp no connection to answer on. None if it has gone."""
-    headers = request.headers
-    key = headers.get(hdrs.SEC_WEBSOCKET_KEY, "")
-    if not (
-        headers.get(hdrs.UPGRADE, "").strip().lower() == "websocket"
-        and "upgrade" in headers.get(hdrs.CONNECTION, "").lower()
-        and headers.get(hdrs.SEC_WEBSOCKET_VERSION) in _VERSIONS
-        and _is_nonce(key)
-    ):
-        raise web.HTTPBadRequest(text="This address takes a websocket's opening request.\n")
-    transport, http = request.transport, request.protocol
-    if transport is None or transport.is_closing():
-        return None
-    proof = base64.b64encode(hashlib.sha1(key.encode() + _ACCEPT_SALT).digest())  # noqa: S324
-    lines = [b"HTTP/1.1 101 Switching Protocols", b"Upgrade: websocket", b"Connection: upgrade"]
-    lines.append(b"Sec-WebSocket-Accept: " + proof)
-    offered = ",".join(headers.getall(hdrs.SEC_WEBSOCKET_PROTOCOL, ())).split(",")
-    if subprotocol in map(str.strip, offered):
-        lines.append(b"Sec-WebSocket-Protocol: " + subprotocol.encode())
-    socket = WebSocket(transport, largest)
-    transport.set_protocol(socket)
-    http.transport = None
-    http.connection_lost(None)
-    transport.resume_reading()
-    transport.write(b"\r\n".join([*lines, b"", b""]))
-    return socket
-
-
-def _is_nonce(key: str) -> bool:
-    try:
-        return len(base64.b64decode(key, validate=True)) == 16
-    except ValueError:
-        return False
-
-
 class WebSocket(asyncio.Protocol):
     """Open, then `closed`: a close has been sent, or the connection is lost. One task reads it."""
 
     __slots__ = (
         "_arrival",
-        "_buffer",
-        "_ended",
-        "_largest",
-        "_parts",
-        "_paused",
-        "_start",
-        "_writable",
+        "_backlog",
+        "_ending",
+        "_fragments",
+        "_frames_parsed",
+        "_messages",
+        "_messages_size",
+        "_parser",
+        "_unparsed",
         "closed",
         "transport",
     )
@@ -89,106 +62,179 @@ class WebSocket(asyncio.Protocol):
     def __init__(self, transport: asyncio.Transport, largest: int) -> None:
         self.transport = transport
         self.closed = False
-        self._largest = largest
-        self._buffer: bytes | bytearray = b""
-        self._start = 0
-        self._parts: bytearray | None = None
-        """The fragments so far of a message that is not finished."""
-        self._paused = self._ended = False
+        self._parser = Protocol(Side.SERVER, max_size=largest, logger=_parser_log)
+        self._unparsed = b""
+        """What arrived while there was no room for it. Reading is paused until it is parsed."""
+        self._frames_parsed = 0
+        """Since the parser last let other connections run."""
+        self._fragments: bytearray | None = None
+        self._messages: list[bytes] = []
+        self._messages_size = 0
+        self._ending: Close | None = None
+        """The close to send after `_messages`. Once there is one, nothing more is parsed."""
         self._arrival: asyncio.Future[None] | None = None
-        self._writable: asyncio.Event | None = None
+        self._backlog: Backlog | None = None
+
+    # Reading
 
     def data_received(self, data: bytes) -> None:
-        if self._ended:
-            return
-        if self._start == len(self._buffer):
-            self._buffer = data
-        else:
-            if self._start or not isinstance(self._buffer, bytearray):
-                self._buffer = bytearray(memoryview(self._buffer)[self._start :])
-            self._buffer += data
-        self._start = 0
-        if self._arrival is not None:
-            self._wake()
-        elif len(self._buffer) > _READ_AHEAD and not self._paused:
-            self._paused = True
+        if self._unparsed:
+            self._unparsed += data
+        elif rest := self._parse(data):
+            self._unparsed = rest
             self.transport.pause_reading()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.closed = True
         self._wake()
-        self.resume_writing()
-
-    def pause_writing(self) -> None:
-        self._writable = self._writable or asyncio.Event()
-
-    def resume_writing(self) -> None:
-        writable, self._writable = self._writable, None
-        if writable is not None:
-            writable.set()
-
-    async def drained(self) -> None:
-        if self._writable is not None:
-            await self._writable.wait()
+        self._drop_backlog()
 
     async def receive(self) -> bytes | None:
         """The next message, or None when there will be no more."""
-        while (message := self.take()) is None and not self.closed:
+        while (message := self.take()) is None and (not self.closed or self._unparsed):
             await self._more()
         return message
 
     def take(self) -> bytes | None:
-        """The next message, if all of it has arrived. Answers the pings and close before it."""
-        while not self._ended:
-            buffer, start = self._buffer, self._start
-            if len(buffer) - start < 2:
-                return None
-            first, size, at = buffer[start], buffer[start + 1] ^ 0x80, start + 2
-            if size > 127 or first & 0x70:
-                self._refuse()  # A client must mask its frames, and has no extension.
-                break
-            if size > _SHORT:
-                at += 2 if size == 126 else 8
-                if len(buffer) < at:
-                    return None
-                size = int.from_bytes(buffer[start + 2 : at])
-            opcode, parts = first & 0x0F, self._parts
-            if opcode >= _CLOSE:
-                if size > _SHORT or opcode > _PONG or not first & _FINAL:
-                    self._refuse()
-                    break
-            elif opcode > _BINARY or (opcode == _CONTINUATION) == (parts is None):
-                self._refuse()
-                break
-            elif size + len(parts or b"") > self._largest:
-                self._refuse(WSCloseCode.MESSAGE_TOO_BIG, _TOO_LARGE)
-                break
-            if len(buffer) < (end := at + 4 + size):
-                return None
-            payload = bytearray(buffer[at + 4 : end])
-            _unmask(bytes(buffer[at : at + 4]), payload)
-            self._buffer, self._start = (b"", 0) if end == len(buffer) else (buffer, end)
-            if opcode >= _CLOSE:
-                self._control(opcode, bytes(payload))
-            elif first & _FINAL:
-                self._parts = None
-                return bytes(payload if parts is None else parts + payload)
-            elif parts is None:
-                self._parts = payload
-            else:
-                parts += payload
+        """The next message, if all of it has arrived."""
+        if self._unparsed and not self._messages:
+            self._read_on()
+        if self._messages:
+            message = self._messages.pop(0)
+            self._messages_size -= len(message) + _MESSAGE_OVERHEAD
+            return message
+        if self._ending is not None:
+            self._end(self._ending)
         return None
 
+    def _parse(self, data: bytes) -> bytes:
+        """Gives the part of `data` that must wait: for room, or for the loop's next turn."""
+        parser, at = self._parser, 0
+        while at < len(data) and self._ending is None:
+            if self._messages_size > _READ_AHEAD or self._frames_parsed > _FRAMES_A_TURN:
+                break
+            parser.receive_data(data[at : (at := at + _SLICE_BYTES)])
+            frames = parser.events_received()
+            for frame in frames:
+                if self._ending is None and isinstance(frame, Frame):
+                    self._accept(frame)
+            if parser.data_to_send():  # Its pongs and its close. Ours go through the backlog.
+                self._ending = self._ending or parser.close_sent
+            self._frames_parsed += len(frames)
+            if self._frames_parsed > _FRAMES_A_TURN:
+                asyncio.get_running_loop().call_soon(self._next_turn)
+        if self._messages or self._ending is not None:
+            self._wake()
+        return data[at:] if self._ending is None else b""
+
+    def _next_turn(self) -> None:
+        self._frames_parsed = 0
+        if self._unparsed:
+            self._read_on()
+
+    def _read_on(self) -> None:
+        self._unparsed = self._parse(self._unparsed)
+        if not self._unparsed:
+            self._wake()
+            if not self.transport.is_closing():
+                self.transport.resume_reading()
+
+    def _accept(self, frame: Frame) -> None:
+        opcode, payload = frame.opcode, bytes(frame.data)
+        frame.data = b""  # The parser keeps its last frame, for as long as the peer is idle.
+        if opcode >= Opcode.CLOSE:
+            if opcode is Opcode.PING:
+                self._pong(payload)
+            return
+        if self._fragments is not None:
+            self._fragments += payload
+        elif not frame.fin:
+            self._fragments = bytearray(payload)
+        if not frame.fin:
+            return
+        if self._fragments is not None:
+            payload, self._fragments = bytes(self._fragments), None
+        # Binary messages are read as JSON too, so they must be UTF-8 like text.
+        if payload.isascii() or _is_utf8(payload):
+            self._messages.append(payload)
+            self._messages_size += len(payload) + _MESSAGE_OVERHEAD
+        else:
+            self._ending = Close(CloseCode.INVALID_DATA, "a message must be UTF-8")
+
+    def _more(self) -> asyncio.Future[None]:
+        self._arrival = asyncio.get_running_loop().create_future()
+        return self._arrival
+
+    def _wake(self) -> None:
+        arrival, self._arrival = self._arrival, None
+        if arrival is not None and not arrival.done():
+            arrival.set_result(None)
+
+    # Writing
+
+    def write(self, frames: bytes) -> None:
+        """Send one or more whole frames, after those that wait."""
+        if self._backlog is None:
+            if len(frames) <= PIECE_BYTES:
+                self.transport.write(frames)
+                return
+            self._backlog = Backlog()
+        self._backlog.add(frames)
+        self._feed(self._backlog)
+
+    def unsent(self) -> int:
+        """The bytes that wait for the peer to read."""
+        size = self.transport.get_write_buffer_size()
+        return size if self._backlog is None else size + self._backlog.size
+
+    async def drained(self) -> None:
+        if self._backlog is not None and not self.closed:
+            await self._backlog.gone.wait()
+
     def ping(self) -> None:
-        self._send(_PING, b"")
+        self._send(Opcode.PING, b"")
+
+    def pause_writing(self) -> None:
+        self._backlog = self._backlog or Backlog()
+        self._backlog.paused = True
+
+    def resume_writing(self) -> None:
+        if self._backlog is not None:
+            self._backlog.paused = False
+            self._feed(self._backlog)
+
+    def _feed(self, backlog: Backlog) -> None:
+        backlog.feed(self.transport)
+        if not backlog.paused:
+            self._drop_backlog()
+
+    def _drop_backlog(self) -> None:
+        backlog, self._backlog = self._backlog, None
+        if backlog is not None:
+            backlog.gone.set()
+
+    def _pong(self, payload: bytes) -> None:
+        if self.closed:
+            return
+        if self._backlog is None:
+            self._send(Opcode.PONG, payload)
+        else:
+            self._backlog.pong = frame_head(Opcode.PONG, len(payload)) + payload
+
+    def _send(self, opcode: int, payload: bytes) -> None:
+        if not self.transport.is_closing():
+            self.write(frame_head(opcode, len(payload)) + payload)
+
+    # Closing
 
     def close(self, code: int, reason: bytes = b"") -> None:
         """Send the close. The connection stays until the peer has answered it, or is cut."""
         if not self.closed:
             self.closed = True
-            self._send(_CLOSE, code.to_bytes(2) + reason)
+            self._send(Opcode.CLOSE, code.to_bytes(2) + reason)
             self._wake()
-            self.resume_writing()
+            if self._backlog is not None:
+                self._backlog.gone.set()
 
     async def finish(self, seconds: float) -> None:
         """Read on until the peer has closed too: cutting earlier could lose it our last frames."""
@@ -203,48 +249,28 @@ class WebSocket(asyncio.Protocol):
             # A closed transport waits for its buffer to drain, which a stalled reader prevents.
             asyncio.get_running_loop().call_later(seconds, self.transport.abort)
 
-    def _more(self) -> asyncio.Future[None]:
-        if self._paused:
-            self._paused = False
-            self.transport.resume_reading()
-        self._arrival = asyncio.get_running_loop().create_future()
-        return self._arrival
-
-    def _wake(self) -> None:
-        arrival, self._arrival = self._arrival, None
-        if arrival is not None and not arrival.done():
-            arrival.set_result(None)
-
-    def _control(self, opcode: int, payload: bytes) -> None:
-        if opcode == _CLOSE:
-            self._ended = True
-            self.close(WSCloseCode.OK)
+    def _end(self, ending: Close) -> None:
+        """Answer the peer's close with its own code, or say what was wrong with its frames."""
+        code, reason = ending.code, ending.reason
+        answering = ending is self._parser.close_rcvd
+        if answering:
+            code = CloseCode.NORMAL_CLOSURE if code == CloseCode.NO_STATUS_RCVD else code
+            reason = ""
+        elif code == CloseCode.MESSAGE_TOO_BIG:
+            reason = _TOO_LARGE
+        self.close(code, reason.encode("ascii", "replace")[: _SHORT - 2])
+        if self._backlog is not None:
+            self._backlog.flush(self.transport)
+        if self._parser.close_rcvd is not None:
             self.transport.close()
-        elif opcode == _PING and self._writable is None and not self.closed:
-            self._send(_PONG, payload)
-
-    def _refuse(self, code: int = WSCloseCode.PROTOCOL_ERROR, reason: bytes = b"") -> None:
-        """What follows cannot be read as frames. It is dropped until the peer hangs up."""
-        self._ended, self._buffer, self._start, self._parts = True, b"", 0, None
-        self.close(code, reason)
-        if self.transport.can_write_eof() and not self.transport.is_closing():
+        elif self.transport.can_write_eof() and not self.transport.is_closing():
+            # What follows a mistake cannot be read as frames, and is dropped until the peer leaves.
             self.transport.write_eof()
 
-    def _send(self, opcode: int, payload: bytes) -> None:
-        if not self.transport.is_closing():
-            self.transport.write(frame_head(opcode, len(payload)) + payload)
 
-
-def _unmask(mask: bytes, payload: bytearray) -> None:
-    for place, byte in enumerate(mask):
-        payload[place::4] = payload[place::4].translate(_flipped(byte))
-
-
-@cache
-def _flipped(byte: int) -> bytes:
-    return bytes(n ^ byte for n in range(256))
-
-
-# aiohttp does the same in C, in a module that it does not promise to keep.
-with suppress(ImportError):
-    from aiohttp._websocket.helpers import websocket_mask as _unmask  # type: ignore[assignment]
+def _is_utf8(payload: bytes) -> bool:
+    try:
+        payload.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
