@@ -3,6 +3,7 @@
 import ipaddress
 import logging
 import re
+import socket
 from urllib.parse import urlsplit
 
 from aiohttp import hdrs, web
@@ -13,6 +14,8 @@ from horizon_py.errors import SetupError
 
 log = logging.getLogger(__name__)
 
+_UNIX = "unix"
+"""In `trusted_proxies` and as an address: whoever connects over a Unix socket."""
 _WITH_PORT = re.compile(r"\[(.+)](?::\d+)?|([\d.]+):\d+")
 
 
@@ -20,8 +23,10 @@ class Peers:
     """What the options say about addresses and origins."""
 
     def __init__(self, settings: Settings) -> None:
+        self._trusts_unix = _UNIX in settings.trusted_proxies
+        networks = [proxy for proxy in settings.trusted_proxies if proxy != _UNIX]
         try:
-            self._proxies = [ipaddress.ip_network(p, False) for p in settings.trusted_proxies]
+            self._proxies = [ipaddress.ip_network(network, False) for network in networks]
         except ValueError as error:
             raise SetupError(f"trusted_proxies: {error}") from None
         self._origins = set(settings.allowed_origins)
@@ -33,7 +38,13 @@ class Peers:
     def address(self, request: web.BaseRequest) -> str:
         """The nearest address that is not a trusted proxy. Earlier ones could be made up."""
         address = request.remote or ""
-        if forwarded := request.headers.getall(hdrs.X_FORWARDED_FOR, ()):
+        forwarded = request.headers.getall(hdrs.X_FORWARDED_FOR, ())
+        # A middleware may have put the client's address in place already.
+        if _parse(address) is None and _is_on_unix_socket(request):
+            address = _UNIX
+            if self._may_warn and not (self._trusts_unix and forwarded):
+                self._warn_of_unix_socket()
+        if forwarded:
             if self._may_warn and not self._is_proxy(address):
                 self._warn_of(address)
             hops = ",".join(forwarded).split(",")
@@ -67,6 +78,14 @@ class Peers:
                 parsed,
             )
 
+    def _warn_of_unix_socket(self) -> None:
+        self._may_warn = False
+        log.warning(
+            "Requests come over a Unix socket, which gives no client's address, so they all share "
+            'the limits of one. Have your proxy send X-Forwarded-For, and add "unix" to '
+            "trusted_proxies."
+        )
+
     def _is_listed(self, origin: str) -> bool:
         if "*" in self._origins or origin in self._origins:
             return True
@@ -74,8 +93,14 @@ class Peers:
         return self._dev and host is not None and is_loopback(host[1])
 
     def _is_proxy(self, address: str) -> bool:
+        if address == _UNIX:
+            return self._trusts_unix
         parsed = _parse(address)
         return parsed is not None and any(parsed in network for network in self._proxies)
+
+
+def _is_on_unix_socket(request: web.BaseRequest) -> bool:
+    return getattr(request.get_extra_info("socket"), "family", None) == socket.AF_UNIX
 
 
 def _parse(address: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:

@@ -21,7 +21,10 @@ from horizon_py.protocol import frames
 from horizon_py.protocol.messages import Envelope, check_value_count, parse_envelope
 from horizon_py.query.requests import WRITES
 
-_TYPES = ("query", CALL, *sorted(WRITES))
+_TRANSACTION = "transaction"
+_TYPES = ("query", CALL, _TRANSACTION, *sorted(WRITES))
+_AROUND_ROWS = len(frames.rows([], complete=True)) - 1
+"""What an answer has beside its head and its rows. The first row has no comma."""
 _MOST_BUCKETS = 50_000
 _FINISH_SECONDS = 10
 _STATUSES = {
@@ -56,9 +59,11 @@ class _Answer:
     congested = False
     open = True
 
-    def __init__(self, most_bytes: int) -> None:
+    def __init__(self, asked: Envelope, most_bytes: int) -> None:
+        self._asked = asked
         self._most_bytes = most_bytes
         self._size = 0
+        """Of the rows so far, each with the comma before it."""
         self._rows: list[msgspec.Raw] = []
         self.response: asyncio.Future[web.Response] = asyncio.Future()
 
@@ -66,12 +71,11 @@ class _Answer:
         if self.response.done():
             return False
         frame = _decode_frame(b"{" + body)
-        self._size += len(body)
+        self._size += sum(map(len, frame.data)) + len(frame.data)
         if frame.code:
             self.response.set_result(_response(head + body, frame.code))
-        elif self._rows and self._size > self._most_bytes:
-            message = f"An answer over HTTP may be {self._most_bytes} bytes long. Ask for less."
-            self.send(head, frames.error(HorizonError(Code.TOO_MANY_ROWS, message)))
+        elif len(head) + _AROUND_ROWS + self._size > self._most_bytes and _gives_data(self._asked):
+            self.send(head, frames.error(self._too_long()))
         else:
             self._rows += frame.data
             if frame.state == "complete":
@@ -81,6 +85,21 @@ class _Answer:
 
     async def drained(self) -> None:
         pass
+
+    def _too_long(self) -> HorizonError:
+        limit = f"An answer over HTTP may be {self._most_bytes} bytes long."
+        if self._asked.type == "query":
+            return HorizonError(Code.TOO_MANY_ROWS, f"{limit} Ask for less.")
+        message = f"{limit} The request has run, and its answer is longer. Read what it changed."
+        return HorizonError(Code.OUTCOME_UNKNOWN, message)
+
+
+def _gives_data(asked: Envelope) -> bool:
+    """A write without `returning` gives only its outcomes, which are never kept from its sender."""
+    options = asked.options or {}
+    if asked.type == _TRANSACTION:
+        return any(write["options"].get("returning") for write in options["writes"])
+    return asked.type not in WRITES or bool(options.get("returning"))
 
 
 class SingleRequests:
@@ -138,7 +157,7 @@ class SingleRequests:
         if len(text) > self._limits.max_message_values:
             await asyncio.to_thread(check_value_count, text, self._limits.max_message_values)
         envelope = _parse(text)
-        answer = _Answer(self._limits.max_unsent_output)
+        answer = _Answer(envelope, self._limits.max_unsent_output)
         shared = self._shared
         dispatcher = Dispatcher(
             shared.engine, caller, answer, shared.counts, shared.functions, bucket

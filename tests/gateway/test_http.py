@@ -2,9 +2,11 @@
 
 import asyncio
 from contextlib import suppress
+from tempfile import TemporaryDirectory
 
 import aiohttp
 import pytest
+from aiohttp import web
 from aiohttp.test_utils import make_mocked_request
 
 import horizon_py
@@ -12,7 +14,7 @@ from horizon_py.config.settings import Settings
 from horizon_py.gateway.peers import Peers
 from horizon_py.protocol.limits import Limits
 from tests.support.commands import free_port, serving
-from tests.support.server import HZ, ROOT, token_for
+from tests.support.server import DEV, HZ, ROOT, token_for
 
 
 async def get(url, method="GET", **headers):
@@ -133,3 +135,61 @@ async def test_start_up_says_what_the_limit_of_open_files_allows(tmp_path):
             await horizon_py.connect(url)
         assert await clients[0]("notes").insert({})
         await asyncio.gather(*(client.close() for client in clients))
+
+
+async def test_an_unknown_websocket_version_is_told_the_known_ones(serve):
+    gateway = await serve()
+    opening = {"Upgrade": "websocket", "Connection": "Upgrade", "Sec-WebSocket-Version": "14"}
+    status, _, headers = await get(f"{gateway.url}/horizon", **opening)
+    assert (status, headers["Sec-WebSocket-Version"]) == (426, "13, 8, 7")
+    assert (await get(f"{gateway.url}/horizon"))[0] == 400
+
+
+async def test_an_answer_over_http_is_limited_however_its_frames_are_cut(serve):
+    most = 10_000
+    gateway = await serve(limits=Limits(max_unsent_output=most), **DEV)
+
+    async def post(kind, **options):
+        request = {"type": kind, "options": {"collection": "notes", **options}}
+        url = f"{gateway.url}/horizon/request"
+        async with aiohttp.ClientSession() as http, http.post(url, json=request) as reply:
+            return len(await reply.read()), (await reply.json()).get("code")
+
+    await post("store", data=[{"id": 1, "text": ""}, {"id": 2}])
+    for read in ({"find": {"id": 1}}, {}):
+        await post("update", data=[{"id": 1, "text": ""}])
+        room = most - (await post("query", **read))[0]
+        await post("update", data=[{"id": 1, "text": "x" * room}])
+        assert await post("query", **read) == (most, None)
+        await post("update", data=[{"id": 1, "text": "x" * (room + 1)}])
+        assert (await post("query", **read))[1] == "too_many_rows"
+    grown = {"id": 1, "text": "x" * most}
+    assert (await post("update", data=[grown], returning=True))[1] == "outcome_unknown"
+    assert await gateway.admin.fetch("notes", find={"id": 1}) == [grown]
+
+
+@pytest.mark.parametrize(("proxies", "second"), [(("unix",), 200), ((), 429)])
+async def test_a_proxy_on_a_unix_socket_can_be_trusted(tmp_path, caplog, proxies, second):
+    app = web.Application()
+    options = {"max_request_rate": 1, "max_request_burst": 1, "trusted_proxies": list(proxies)}
+    options |= {"allow_unauthenticated": True, "permissions": False, "create_secret": True}
+    horizon_py.mount(app, tmp_path, auto_create_collection=True, **options)
+    runner = web.AppRunner(app)
+    await runner.setup()
+    with TemporaryDirectory() as short:  # A socket's path may have about 100 bytes.
+        await web.UnixSite(runner, f"{short}/app").start()
+        async with aiohttp.ClientSession(connector=aiohttp.UnixConnector(f"{short}/app")) as http:
+
+            async def read_as(address):
+                read = {"type": "query", "options": {"collection": "users"}}
+                url, headers = "http://localhost/horizon/request", {"X-Forwarded-For": address}
+                async with http.post(url, json=read, headers=headers) as reply:
+                    return reply.status
+
+            try:
+                while await read_as("198.51.100.1") == 200:
+                    pass
+                assert await read_as("198.51.100.2") == second
+            finally:
+                await runner.cleanup()
+    assert caplog.text.count('add "unix" to trusted_proxies') == (0 if proxies else 1)
