@@ -206,6 +206,10 @@ def is_typed(text: str) -> bool:
     )
 
 
+def is_nested(text: str) -> bool:
+    return nested(text) is not ABSENT
+
+
 def is_gap(text: str) -> bool:
     """Whether this is one of the ways in which programs write that there is no value."""
     return _GAP.fullmatch(text) is not None

@@ -85,11 +85,13 @@ class _Marks:
     def __init__(self) -> None:
         self._has_marks = self._has_marks_for_type = False
         self._has_bare_values = self._has_bare_negatives = False
+        self.has_bare_json = False
 
     def see(self, texts: Sequence[str]) -> None:
         marked = {text for text in texts if type(text) is cells.Verbatim}
         bare = {text for text in texts if type(text) is not cells.Verbatim}
         self._has_marks |= bool(marked)
+        self.has_bare_json = self.has_bare_json or any(map(cells.is_nested, bare))
         self._has_marks_for_type |= any(map(cells.is_marked_for_its_type, marked))
         self._has_bare_values = self._has_bare_values or any(map(cells.is_typed, bare))
         self._has_bare_negatives = self._has_bare_negatives or any(
@@ -125,7 +127,7 @@ class Column:
         self._read: Reader = str
         self._doubts = Doubts(name)
         self._may_be_codes = not (self.declared or self._stored or options.decimal)
-        self._has_point = False
+        self._has_point = self._has_marked_cells = False
         self._marks = _Marks()
 
     def see(self, lines: Sequence[int], texts: Sequence[str]) -> None:
@@ -134,6 +136,7 @@ class Column:
             if self._is_export:
                 self._marks.see(texts)
             if cells.Verbatim in set(map(type, texts)):
+                self._has_marked_cells = True
                 texts = ["" if type(text) is cells.Verbatim else text for text in texts]
                 if not self._stored:
                     self._readings = []
@@ -181,7 +184,9 @@ class Column:
     def settle(self, styles: set[str], notes: list[str]) -> Fault | None:
         """`styles` are those that the file shows elsewhere. A fault is for a person to settle."""
         fits_one_type = any(not reading.misfits for reading in self._readings)
-        if (self._cell_by_cell and not fits_one_type) or self._marks.prove_several_types():
+        # As text, an id that is an array or binary could be too long.
+        allows_several = self._cell_by_cell or (self.path == ID and self._marks.has_bare_json)
+        if (allows_several and not fits_one_type) or self._marks.prove_several_types():
             self.type, self._read = MIXED, cells.any_value
             return None
         fault = self._choose_reading(styles, notes)
@@ -190,11 +195,11 @@ class Column:
 
     def values(self, texts: Sequence[str]) -> list[Json]:
         """`ABSENT` for a cell that does not fit, and `blank` for an empty one."""
-        known = {text: self._read(text) for text in set(map(str, texts)) if text}
+        known = {text: self._read(text) for text in map(str, set(texts)) if text}
         if self.path == ID and self._is_export:
             known |= {text: cells.unmarked_id(text) for text in known if known[text] == text}
         known[""] = self.blank
-        if self.declared or self.type == "text":
+        if not self._has_marked_cells:
             return list(map(known.__getitem__, texts))
         return [str(text) if type(text) is cells.Verbatim else known[text] for text in texts]
 

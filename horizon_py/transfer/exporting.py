@@ -30,13 +30,15 @@ class _Column:
     is_text: bool = False
     """An import will see that it is text without being told."""
     has_others: bool = False
-    """Some values are not text."""
+    """Some values are not text, or could pass for such even beside plain text."""
 
     def see(self, value: Json) -> None:
         if type(value) is not str:
             self.has_others = self.has_others or value is not None
         elif not self.is_text:
             self.is_text = cells.is_plain_text(value)
+        if self.is_id and type(value) is str and cells.is_nested(value):
+            self.has_others = True  # An import takes a bare `[1]` among ids for an array.
 
     def cell(self, value: Json) -> str:
         if type(value) is not str:

@@ -51,7 +51,9 @@ class Source:
 
         A spreadsheet's CSV may start so too, so this settles only what is safe for both.
         """
-        self._encoding = encoding or marked_encoding(start)
+        # A cell may hold a NUL, which would pass for half of a UTF-16 character.
+        is_utf8 = start.startswith(codecs.BOM_UTF8)
+        self._encoding = encoding or ("utf-8" if is_utf8 else marked_encoding(start))
         line = self._first_bad_line()
         if line and guess and not encoding and self._encoding == "utf-8":
             line = self._take_as_western(line)
