@@ -4,7 +4,7 @@ A response is built in two parts: a head that holds the request's id, and a body
 rest. One body can therefore go to many clients.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Final
 
 import msgspec
@@ -14,6 +14,10 @@ from horizon_py.protocol.messages import RequestId
 from horizon_py.query.values import Doc
 
 encode: Final = msgspec.json.Encoder().encode
+
+FRAME_BYTES: Final = 256 * 1024
+"""A frame is sent once it is this full. A longer one would look like silence to a slow reader."""
+_ROWS_AT_ONCE = 64
 
 KEEPALIVE: Final = b'"state":"complete"}'
 
@@ -28,6 +32,34 @@ def body(fields: Doc) -> bytes:
 
 def rows(docs: list[Doc], *, complete: bool) -> bytes:
     return (b'"data":%b,"state":"complete"}' if complete else b'"data":%b}') % encode(docs)
+
+
+def row_frames(
+    docs: list[Doc], *, complete: bool, one_by_one: bool = False
+) -> Iterator[tuple[bytes, int]]:
+    """As `rows`, in frames of about `FRAME_BYTES` or of one row. Each says how many rows it has.
+
+    Encoding is faster for many rows at a time, so ask for `one_by_one` only where they may be huge.
+    """
+    parts: list[bytes] = []
+    size = count = 0
+    for part, rows_in_part in _encoded(docs, 1 if one_by_one else _ROWS_AT_ONCE):
+        if parts and size + len(part) > FRAME_BYTES:
+            yield b'"data":[%b]}' % b",".join(parts), count
+            parts, size, count = [], 0, 0
+        parts.append(part)
+        size, count = size + len(part), count + rows_in_part
+    ending = b',"state":"complete"}' if complete else b"}"
+    yield b'"data":[%b]%b' % (b",".join(parts), ending), count
+
+
+def _encoded(docs: Sequence[Doc], step: int) -> Iterator[tuple[bytes, int]]:
+    for start in range(0, len(docs), step):
+        text = encode(some := docs[start : start + step])
+        if len(text) <= FRAME_BYTES or len(some) == 1:
+            yield text[1:-1], len(some)
+        else:
+            yield from _encoded(some, 1)
 
 
 def changes(encoded: Iterable[bytes], *, synced: bool = False) -> bytes:

@@ -22,6 +22,12 @@ class Limits:
     max_examined_rows: int = _limit(100_000, "Rows that one read examines beyond its index.")
     max_filter_nodes: int = _limit(200, "Tests, `and`, `or` and `not` in one filter.")
     max_included_rows: int = _limit(10_000, "Rows that `include` adds to one read, in all.")
+    max_watched_includes: int = _limit(
+        30_000, "Included queries that the watches of one connection keep open."
+    )
+    max_match_time: int = _limit(
+        5_000, "Milliseconds of CPU that one request spends testing long texts and arrays."
+    )
     max_request_rate: int = _limit(2_000, "Requests a second on one connection.")
     max_request_burst: int = _limit(10_000, "Requests that one connection may send at once.")
     max_pipelined: int = _limit(256, "Requests of one connection that run together; others wait.")

@@ -65,6 +65,22 @@ def outer_links(options: Doc) -> tuple[tuple[Path, Path], ...] | None:
     return tuple(links)
 
 
+def outer_equalities(options: Doc) -> tuple[Path, ...]:
+    """The outer fields whose value each row of a well-formed query must have, or contain."""
+    clauses = [options["find"]] if "find" in options else options.get("find_all", ())
+    pending = [options.get("filter"), *(clauses if len(clauses) == 1 else ())]
+    found = []
+    for value in pending:
+        for name, inner in value.items() if is_object(value) else ():
+            if name == _OUTER:
+                found.append(_outer_path(value))
+            elif name in ("$hz_and$", "$hz_contains$") and type(inner) is list:
+                pending += inner
+            elif not name.startswith("$hz_"):
+                pending.append(inner)
+    return tuple(found)
+
+
 def with_outer(options: Doc, values: Mapping[Path, Json]) -> Doc:
     """The query for one outer row. Its own includes keep their `outer`, which is not this row."""
 

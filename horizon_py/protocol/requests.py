@@ -35,6 +35,7 @@ _RANGE_OPTIONS = (_FIND_OPTIONS - {"find"}).union(
 _MOST_ITEMS = 1000
 _DEEPEST_INCLUDE = 4
 _MOST_INCLUDES = 32
+_MOST_INCLUDES_IN_ALL = 256
 _LONGEST_INCLUDED = 4096
 """Such a query is parsed and planned again for each row."""
 
@@ -145,6 +146,8 @@ def _parse_includes(read: Read, limits: Limits, depth: int) -> dict[str, Include
         raise _bad(f'"include" must be an object with 1 to {_MOST_INCLUDES} queries, by name')
     if depth == _DEEPEST_INCLUDE:
         raise _bad(f'"include" may be nested {_DEEPEST_INCLUDE} deep')
+    if depth == 0 and (count := _count_includes(read.options)) > _MOST_INCLUDES_IN_ALL:
+        raise _bad(f"A read may include {_MOST_INCLUDES_IN_ALL} queries in all, not {count}.")
     includes = {}
     for name, options in given.items():
         if name in ("", "id") or name.startswith("$"):
@@ -162,6 +165,12 @@ def _parse_includes(read: Read, limits: Limits, depth: int) -> dict[str, Include
             raise HorizonError(error.code, f"In include {quote(name)}: {error.message}") from None
         includes[name] = Include(options, outer, sample, outer_links(options))
     return includes
+
+
+def _count_includes(options: Json) -> int:
+    if not (is_object(options) and is_object(options.get("include"))):
+        return 0
+    return sum(1 + _count_includes(inner) for inner in options["include"].values())
 
 
 def _parse_find(read: Read, options: Doc) -> None:

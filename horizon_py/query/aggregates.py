@@ -16,7 +16,7 @@ class Tally:
     def __init__(self, aggregate: Aggregate) -> None:
         self._function = aggregate.function
         self._field = aggregate.field or ()
-        self._count = 0
+        self.count = 0
         # Exact, so that the value depends on the rows alone and not on the order of their changes.
         self._sum: int | Fraction = 0
         self._best: tuple[bytes, Json] | None = None
@@ -36,7 +36,7 @@ class Tally:
         return value if type(value) in (int, float) else None
 
     def count_in(self, amount: float, sign: int) -> None:
-        self._count += sign
+        self.count += sign
         self._sum += sign * (int(amount) if amount == int(amount) else Fraction(amount))
 
     def row(self) -> Doc:
@@ -44,11 +44,11 @@ class Tally:
 
     def _value(self) -> Json:
         if self._function == "count":
-            return self._count
+            return self.count
         if self._function in ("min", "max"):
             return self._best and self._best[1]
         try:
-            divisor = self._count if self._function == "avg" else 1
+            divisor = self.count if self._function == "avg" else 1
             return as_stored_number(float(Fraction(self._sum, divisor)))
         except (ZeroDivisionError, OverflowError):
             return None

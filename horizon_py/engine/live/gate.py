@@ -9,6 +9,8 @@ from horizon_py.engine.read.links.gates import behind_gate
 from horizon_py.engine.read.links.reach import Links, Values
 from horizon_py.engine.read.links.related import Following, Related
 from horizon_py.engine.read.links.relation import Entry
+from horizon_py.engine.state.budget import Budget
+from horizon_py.engine.state.pace import Pace
 from horizon_py.errors import HorizonError, internal_error, unavailable
 from horizon_py.query.values import Json, Path
 from horizon_py.rules.judge.access import ReadAccess, Refusal
@@ -19,7 +21,7 @@ log = logging.getLogger(__name__)
 
 class Gated(Protocol):
     @property
-    def synced(self) -> bool: ...
+    def established(self) -> bool: ...
 
     def hold(self) -> None:
         """Be sent nothing until the next `enter`."""
@@ -38,12 +40,28 @@ class Gate:
     comes before the change is acknowledged, so no later row passes.
     """
 
-    __slots__ = ("_entry", "_lost", "_pinned", "_related", "_task", "_views", "_watch", "access")
+    __slots__ = (
+        "_budget",
+        "_entry",
+        "_lost",
+        "_pinned",
+        "_related",
+        "_task",
+        "_views",
+        "_watch",
+        "access",
+    )
 
     def __init__(
-        self, views: Views, watch: Gated, access: ReadAccess, pinned: dict[Path, Json]
+        self,
+        views: Views,
+        watch: Gated,
+        access: ReadAccess,
+        pinned: dict[Path, Json],
+        pace: Pace | None,
     ) -> None:
         self._views = views
+        self._budget = Budget(views.finder.limits, pace)
         self._watch = watch
         self._pinned = pinned
         self._related: Related | None = None
@@ -93,15 +111,20 @@ class Gate:
             self._watch.enter(access)
 
     async def _attempt(self) -> ReadAccess | None:
+        await self._budget.pace.pause()
+        self._budget.renew()
         current = self._views.guard.catalog.current
         if not current.is_set():
-            if not self._watch.synced:
+            if not self._watch.established:
                 raise unavailable()
             await current.wait()
         old = None
         if self._lost or self._related is None or self._entry is None:
             following = Following(self._views.feeds, self.wake, self.doubt)
-            old, self._related = self._related, self._views.finder.related(None, following)
+            old, self._related = (
+                self._related,
+                self._views.finder.related(None, following, self._budget),
+            )
             self._entry, self._lost = Entry(self, b"", {}), False
         related, entry = self._related, self._entry
 
@@ -114,7 +137,7 @@ class Gate:
         try:
             (access,) = await related.evaluate(judge, [self.access])
         except HorizonError as error:
-            if not (error.retry and self._watch.synced):
+            if not (error.retry and self._watch.established):
                 raise
             self.doubt()
             await asyncio.sleep(RETRY_SECONDS)

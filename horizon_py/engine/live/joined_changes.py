@@ -1,10 +1,9 @@
 """The changes that bring a client from one list of rows with includes to another."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import compress
-from operator import is_not
 
+from horizon_py.engine.live.mirror import same_for
 from horizon_py.engine.read import includes
 from horizon_py.protocol import frames
 from horizon_py.query.requests import Read
@@ -19,12 +18,16 @@ class Shown:
     doc: Doc
     parts: "list[list[Shown]]"
     """The rows of each included query."""
-    size: int
+    rows: int
     """How many rows it includes in all."""
+    size: int
+    """About how many bytes of JSON it includes, and is itself unless it is a top row."""
 
     @classmethod
-    def of(cls, key: bytes, doc: Doc, parts: "list[list[Shown]]") -> "Shown":
-        return cls(key, doc, parts, sum(1 + row.size for part in parts for row in part))
+    def of(cls, key: bytes, doc: Doc, own_size: int, parts: "list[list[Shown]]") -> "Shown":
+        included = [row for part in parts for row in part]
+        rows = sum([1 + row.rows for row in included])
+        return cls(key, doc, parts, rows, own_size + sum([row.size for row in included]))
 
     def whole(self, read: Read) -> Doc:
         named = zip((read.include or {}).items(), self.parts, strict=True)
@@ -77,16 +80,11 @@ def _inside(old: Shown, new: Shown, read: Read, path: list[Json]) -> Iterator[by
                 yield frames.encode(change | {"old_offset": old_offset, "new_offset": new_offset})
 
 
-def _same_for(these: Iterable[Shown], those: Iterable[Shown], most: int) -> int:
-    """How many rows at the start of the two are the very same."""
-    return next(compress(range(most), map(is_not, these, those)), most)
-
-
 def _moves(held: list[Shown], wanted: list[Shown]) -> Iterator[_Move]:
     """Each takes a row out, puts one in, or both for the same row. Applies them to `held`."""
     shorter = min(len(held), len(wanted))
-    start = _same_for(held, wanted, shorter)
-    end = _same_for(reversed(held), reversed(wanted), shorter - start)
+    start = same_for(held, wanted, shorter)
+    end = same_for(reversed(held), reversed(wanted), shorter - start)
     middle = wanted[start : len(wanted) - end]
     keys = {row.key for row in middle}
     for offset in reversed(range(start, len(held) - end)):

@@ -16,11 +16,12 @@ from typing import NamedTuple
 from horizon_py.engine.live.summaries import summary_for
 from horizon_py.engine.live.tracker import Tracker
 from horizon_py.engine.live.window import Event, Holder, Row, States, Window
+from horizon_py.engine.read.door import Found
 from horizon_py.engine.read.finder import Finder
 from horizon_py.engine.read.links.related import Following
-from horizon_py.engine.read.search import Examined, Search
+from horizon_py.engine.read.search import Search
 from horizon_py.engine.read.short_reads import SHORT
-from horizon_py.engine.read.verdicts import Found
+from horizon_py.engine.state.budget import Budget
 from horizon_py.engine.state.feeds import Feeds
 from horizon_py.engine.state.router import Route, route_to
 from horizon_py.errors import Code, HorizonError
@@ -35,6 +36,7 @@ from horizon_py.store.base import Change
 
 _CHANGES_AT_ONCE = 256
 _MOST_QUEUED = 50_000
+_MOST_HEARD_A_TURN = 20_000
 _FIRST_PAGE = 128
 _MOST_CLAUSES_NARROWED = 8
 _NOTHING_HELD = Window(0)
@@ -50,16 +52,31 @@ class Step(NamedTuple):
     """Whether they come from a change of access, so that a row may have left for that."""
 
 
+class Cost(NamedTuple):
+    """What the rows have taken, for the budget of a watch that includes them."""
+
+    examined: int = 0
+    """By the last load, until the rows within the limit were found."""
+    match_seconds: float = 0
+    """By the last load."""
+    tallied: int = 0
+    """The rows of an aggregate, now."""
+
+
+_NO_COST = Cost()
+
+
 class LiveRows:
     """States: `outdated` until loaded, then advancing whenever it `has_work`."""
 
     __slots__ = (
         "_aggregate",
+        "_budget",
         "_changes",
-        "_examined",
         "_feeds",
         "_fields",
         "_finder",
+        "_load_cost",
         "_most_tracked",
         "_on_news",
         "_sandbox",
@@ -78,6 +95,7 @@ class LiveRows:
         finder: Finder,
         feeds: Feeds,
         sandbox: Sandbox,
+        budget: Budget,
         selection: Selection,
         access: ReadAccess,
         aggregate: Aggregate | None,
@@ -88,10 +106,12 @@ class LiveRows:
         self._sandbox = sandbox
         self._aggregate = aggregate
         self._on_news = on_news
-        self._search: Search = finder.search(selection, access, sandbox)
+        self._search: Search = finder.search(selection, access, sandbox, budget)
         self._fields = aggregate and self._search.fields_for(aggregate)
         self._tracker: Tracker | None = None
-        self._most_tracked = self._examined = 0
+        self._budget = budget
+        self._load_cost = _NO_COST
+        self._most_tracked = 0
         self._changes: list[tuple[bytes, Doc | None]] = []
         self.selection = selection
         self.access = access
@@ -109,15 +129,24 @@ class LiveRows:
         unsettled = tracker is not None and (tracker.has_revisions or not tracker.related.settled)
         return self.outdated or self.doubtful or unsettled or bool(self._changes)
 
-    def charge(self, examined: Examined) -> int:
-        """Add what the last load examined to a larger read's count, and say how much that is."""
-        examined.note(self._search, self._examined)
-        return self._examined
+    @property
+    def cost(self) -> Cost:
+        examined, match_seconds, _ = self._load_cost
+        return Cost(examined, match_seconds, self.holder.tallied)
+
+    def advice(self) -> str:
+        return self._search.advice()
 
     def mark(self) -> None:
         self.overdue = len(self._changes)
 
     def changed(self, key: bytes, change: Change) -> None:
+        if (pace := self._budget.pace).shared and pace.hear() > _MOST_HEARD_A_TURN:
+            # One large write has met thousands of includes. Reading again can wait its turn.
+            self._feeds.reroute(self.selection.collection, self, [], None)
+            self.outdated = True
+            self._on_news()
+            return
         doc = change.new
         if doc and self._fields:
             doc = {name: doc[name] for name in self._fields if name in doc}
@@ -139,6 +168,7 @@ class LiveRows:
     async def load(self) -> None:
         """Read all rows afresh. Sets `outdated` again if that is already so when it ends."""
         self.outdated = self.doubtful = False
+        self._budget.renew()
         try:
             if not self.access.steady:
                 await self._start_tracking()
@@ -153,10 +183,10 @@ class LiveRows:
                 self.holder = Window(limit, costly_refills=self.selection.sorting is not None)
             if (wanted := self.holder.capacity) is None or wanted > most:
                 wanted = most + 1 + (wanted or 0) - (limit or 0)
-            self._search.examined = examined = Examined(self._finder.source, limit)
             await (self._sum_up() if self._aggregate else self._read_on(wanted))
-            self._search.examined = None
-            self._examined = examined.needed if examined.needed >= SHORT else 0
+            examined = self._search.examined if self._search.examined >= SHORT else 0
+            seconds = self._budget.match_seconds
+            self._load_cost = Cost(examined, seconds) if examined or seconds else _NO_COST
             await self._fill([])  # A row that moved during the read came twice.
             self._narrow_routes()
             self._tidy()
@@ -166,6 +196,7 @@ class LiveRows:
 
     async def advance(self) -> Step:
         """Work in all that related documents and the clock have done, or else some changes."""
+        self._budget.renew()
         if (tracker := self._tracker) is not None:
             if not tracker.related.settled:
                 await tracker.related.settle()
@@ -186,6 +217,7 @@ class LiveRows:
         ready: dict[bytes, Row | None] = {}
         opened: list[Slice] | None = None
         while opened is None or (self.doubtful and not self.outdated):
+            self._budget.renew()
             await tracker.related.settle()
             self.doubtful = self.outdated
             # Later gains can wait for the next step, so that they cannot keep this one going.
@@ -268,6 +300,7 @@ class LiveRows:
     async def _fill(self, states: States) -> list[Row]:
         rows = []
         while count := self.holder.shortfall(states):
+            self._budget.renew()
             rows += await self._read_on(count)
         return rows
 
@@ -312,7 +345,9 @@ class LiveRows:
     async def _start_tracking(self) -> None:
         old, self._tracker = self._search, None
         following = Following(self._feeds, self._related_changed, self.missed)
-        search = self._finder.search(self.selection, self.access, self._sandbox, following)
+        search = self._finder.search(
+            self.selection, self.access, self._sandbox, self._budget, following
+        )
         self._search = search
         try:
             reach = await search.prepare(lasting=True)
@@ -320,7 +355,7 @@ class LiveRows:
             self._drop(old)  # Only now, which keeps its feeds open.
         if search.related is not None:
             self._tracker = Tracker(
-                search.related, reach, self.selection, self.access, self._doubt, self._reroute
+                search.related, reach, self.selection, self._doubt, self._reroute
             )
             search.weigh = self._tracker.weigh
 

@@ -22,6 +22,11 @@ _BEST_KEPT = 256
 class _Summary:
     capacity: int | None = None
     horizon: Row | None = None
+    _read = 0
+
+    @property
+    def tallied(self) -> int:
+        return self._read
 
     def __len__(self) -> int:
         return 1
@@ -33,6 +38,7 @@ class _Summary:
         return None
 
     def extend(self, rows: list[Row]) -> None:
+        self._read += len(rows)
         for row in rows:
             self._set(row.key, row.doc)
 
@@ -68,6 +74,10 @@ class Sums(_Summary):
         self._tally = Tally(aggregate)
         self._counting = aggregate.field is None
         self._buckets = [(array("q"), array("d"))]
+
+    @property
+    def tallied(self) -> int:
+        return max(self._read, self._tally.count)
 
     def _doc(self) -> Doc:
         return self._tally.row()

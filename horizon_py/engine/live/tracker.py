@@ -5,12 +5,14 @@ from collections.abc import Callable
 from horizon_py.engine.read.links.reach import Links, Reach, Values
 from horizon_py.engine.read.links.related import Related
 from horizon_py.engine.read.links.relation import Entry
+from horizon_py.engine.read.search import RowJudge
 from horizon_py.query.keys import id_key
 from horizon_py.query.plans import Slice
 from horizon_py.query.selection import Selection
 from horizon_py.query.values import Doc
-from horizon_py.rules.judge.access import ReadAccess, RowAccess
+from horizon_py.rules.judge.access import RowAccess
 from horizon_py.rules.model.conditions import Facts, holds
+from horizon_py.rules.model.metering import Deferred
 
 
 class Tracker:
@@ -20,7 +22,6 @@ class Tracker:
     """
 
     __slots__ = (
-        "_access",
         "_entries",
         "_gains",
         "_lost",
@@ -37,14 +38,12 @@ class Tracker:
         related: Related,
         reach: Reach,
         selection: Selection,
-        access: ReadAccess,
         on_doubt: Callable[[], None],
         on_reach: Callable[[list[Slice], bool], None],
     ) -> None:
         self.related = related
         self.reach = reach
         self._selection = selection
-        self._access = access
         self._on_doubt = on_doubt
         self._on_reach = on_reach
         self._entries: dict[bytes, Entry] = {}
@@ -91,7 +90,7 @@ class Tracker:
         opened = self.reach.opened_by
         return [part for (links, _), values in gains.items() for part in opened(links, [values])]
 
-    async def weigh(self, docs: list[Doc]) -> list[RowAccess | None]:
+    async def weigh(self, for_row: RowJudge, docs: list[Doc]) -> list[RowAccess | None]:
         """Of several states of one document, the last is the one that is tracked."""
         keys = [id_key(doc["id"]) for doc in docs]
         last = dict(zip(keys, docs, strict=True))
@@ -99,10 +98,10 @@ class Tracker:
         def judge(state: tuple[bytes, Doc], _: Facts) -> RowAccess | None:
             key, doc = state
             evidence = self.related.evidence()
-            verdict = self._access.for_row(doc, evidence)
+            verdict = for_row(doc, evidence)
             if last[key] is not doc:
                 return verdict
-            possible = verdict is not None or holds(self.reach.might, doc, evidence)
+            possible = verdict is not None or self._might_hold(doc, evidence)
             if possible and (evidence.rests or evidence.due):
                 if (entry := self._entries.get(key)) is None:
                     entry = self._entries[key] = Entry(self, key, {"id": doc["id"]})
@@ -113,6 +112,12 @@ class Tracker:
             return verdict
 
         return await self.related.evaluate(judge, list(zip(keys, docs, strict=True)))
+
+    def _might_hold(self, doc: Doc, facts: Facts) -> bool:
+        try:
+            return holds(self.reach.might, doc, facts)
+        except Deferred:
+            return True  # Tracking the row costs less than the long test would.
 
     def forget(self, key: bytes) -> None:
         if (entry := self._entries.pop(key, None)) is not None:

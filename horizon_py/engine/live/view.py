@@ -14,21 +14,22 @@ import time
 from collections.abc import Hashable
 from typing import Final, Protocol
 
-from horizon_py.engine.live.broadcast import Broadcast, Verdicts
-from horizon_py.engine.live.live_rows import LiveRows, Step
-from horizon_py.engine.live.window import Row
+from horizon_py.engine.live.broadcast import Broadcast, by_frame
+from horizon_py.engine.live.live_rows import Cost, LiveRows, Step
+from horizon_py.engine.live.outlets import Outlet
+from horizon_py.engine.live.window import Event, Row
+from horizon_py.engine.read.door import Door, Verdicts
 from horizon_py.engine.read.finder import Finder
-from horizon_py.engine.read.search import Examined
+from horizon_py.engine.state.budget import Budget
 from horizon_py.engine.state.feeds import Feeds
 from horizon_py.engine.state.guard import Guard
-from horizon_py.engine.state.reply import Reply
+from horizon_py.engine.state.pace import Pace
 from horizon_py.engine.state.tasks import Tasks
 from horizon_py.errors import HorizonError, internal_error, unavailable
 from horizon_py.query.requests import Read
 from horizon_py.query.selection import Selection
+from horizon_py.query.values import Doc
 from horizon_py.rules.judge.access import ReadAccess, Refusal
-from horizon_py.rules.model.masks import Mask
-from horizon_py.rules.model.principal import Principal
 
 log = logging.getLogger(__name__)
 
@@ -42,13 +43,13 @@ _LONGEST_REST = 0.02
 class Watcher(Protocol):
     """A watch, as its view sees it."""
 
-    principal: Principal
-    reply: Reply
+    door: Door
+    outlet: Outlet
     slow: bool
-    fields: dict[bytes, Mask] | None
+    sent: dict[bytes, Doc] | None
 
     @property
-    def synced(self) -> bool: ...
+    def established(self) -> bool: ...
 
     def fall_out_of_step(self) -> object: ...
 
@@ -81,20 +82,29 @@ class View:
         "_views",
         "_watches",
         "access",
+        "budget",
         "shown",
     )
 
     def __init__(
-        self, views: "Views", key: Hashable, read: Read, selection: Selection, access: ReadAccess
+        self,
+        views: "Views",
+        key: Hashable,
+        read: Read,
+        selection: Selection,
+        access: ReadAccess,
+        pace: Pace | None,
     ) -> None:
         self._views = views
         self._key = key
         self._offsets = read.offsets
         self.access = access
+        self.budget = Budget(views.finder.limits, pace)
         self._rows = LiveRows(
             views.finder,
             views.feeds,
             views.guard.sandbox,
+            self.budget,
             selection,
             access,
             read.aggregate,
@@ -114,8 +124,12 @@ class View:
     def doubtful(self) -> bool:
         return self._rows.doubtful
 
-    def charge(self, examined: Examined) -> int:
-        return self._rows.charge(examined)
+    @property
+    def cost(self) -> Cost:
+        return self._rows.cost
+
+    def advice(self) -> str:
+        return self._rows.advice()
 
     def join(self, watch: Watcher) -> None:
         """For a watch that is out of step, to catch up at the next chance."""
@@ -167,6 +181,7 @@ class View:
         try:
             while self._watches and (self._joining or rows.has_work):
                 try:
+                    await self.budget.pace.pause()
                     await self._step()
                     await self._rest()
                 except HorizonError as error:
@@ -198,7 +213,7 @@ class View:
 
     def _fail_new_watches(self, error: HorizonError) -> None:
         """An open watch waits for the store to come back. A new one is told, as a fetch is."""
-        for watch in [watch for watch in self._watches if not watch.synced]:
+        for watch in [watch for watch in self._watches if not watch.established]:
             watch.fail(error)
 
     async def _step(self) -> None:
@@ -215,7 +230,8 @@ class View:
                 began = time.perf_counter()
                 await self._show(step)
                 self._spent += time.perf_counter() - began
-            due = rows.overdue > 0 or rows.doubtful
+            if due := rows.overdue > 0 or rows.doubtful:
+                await self.budget.pace.pause()
         if not (joining and self._watches) or rows.outdated or rows.doubtful or rows.overdue > 0:
             return
         joining = [watch for watch in joining if self._joining.pop(watch, False) is None]
@@ -249,36 +265,44 @@ class View:
         self.shown = self._rows.holder.visible()
 
     async def _show(self, step: Step) -> None:
-        events = step.events
-        broadcast = Broadcast(events, self.access, offsets=self._offsets, revised=step.revised)
+        for place, events in enumerate(by_frame(step.events)):
+            if place:
+                await self.budget.pace.pause()
+            if not await self._show_frame(events, revised=step.revised):
+                return self._start_over()
+        return None
+
+    async def _show_frame(self, events: list[Event], *, revised: bool) -> bool:
+        """False if nothing was sent, since the rows have come into doubt."""
+        broadcast = Broadcast(events, self.access, offsets=self._offsets, revised=revised)
         alike: dict[Verdicts, list[Watcher]] = {(): self._stepping()}
-        if broadcast.needs_verdicts:
+        if broadcast.crowd.needs_verdicts:
             alike = await self._judge(broadcast, alike[()])
         if self._rows.doubtful:
-            return self._start_over()
+            return False
         for verdicts, watches in alike.items():
             try:
-                fields = broadcast.fields(verdicts)
+                shown = broadcast.show(verdicts)
             except Refusal as refusal:
                 for watch in watches:
                     watch.refuse(refusal)
                 continue
-            if body := broadcast.body(fields):
+            if batch := broadcast.batch(shown):
                 for watch in watches:
-                    if not watch.reply.offer(body):
+                    if not watch.outlet.offer(batch):
                         watch.fall_out_of_step()
                         self.join(watch)
             if self.access.fields_depend_on_validators:
                 for watch in watches:
-                    if watch.fields is not None:
-                        broadcast.note_fields(watch.fields, fields)
+                    if watch.sent is not None:
+                        broadcast.note(watch.sent, shown)
         # Last, since a watch that fell out of step above holds the rows as they were.
         for _, new, old_offset, new_offset in events:
             if old_offset is not None:
                 del self.shown[old_offset]
             if new and new_offset is not None:
                 self.shown.insert(new_offset, new)
-        return None
+        return True
 
     async def _judge(
         self, broadcast: Broadcast, watches: list[Watcher]
@@ -286,8 +310,8 @@ class View:
         alike: dict[Verdicts, list[Watcher]] = {}
         if not watches:
             return alike
-        contexts = [watch.principal.context for watch in watches]
-        results = await broadcast.judge(self._views.guard.sandbox, contexts)
+        doors = [watch.door for watch in watches]
+        results = await broadcast.crowd.judge(self._views.guard.sandbox, doors)
         for watch, verdicts in zip(watches, results, strict=True):
             if not self._watches.get(watch):
                 continue
@@ -320,13 +344,18 @@ class Views:
         other.guard = guard
         return other
 
-    def find(self, read: Read, access: ReadAccess) -> View:
-        """The view for this read. A new one starts when a watch joins it."""
+    def find(self, read: Read, access: ReadAccess, pace: Pace | None) -> View:
+        """The view for this read. A new one starts when a watch joins it.
+
+        The views of one watch's includes work at one `pace`, until somebody else needs them too.
+        """
         selection = Selection.of(read)
         key = (selection.identity(), access, read.offsets, read.aggregate)
         view = self._by_key.get(key)
         if view is None:
-            view = self._by_key[key] = View(self, key, read, selection, access)
+            view = self._by_key[key] = View(self, key, read, selection, access, pace)
+        elif view.budget.pace is not pace and view.budget.pace.shared:
+            view.budget.pace = Pace()
         return view
 
     def forget(self, key: Hashable) -> None:

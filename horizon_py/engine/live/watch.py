@@ -13,39 +13,41 @@ an earlier state can tell that it has been overtaken.
 """
 
 import asyncio
-from collections.abc import Awaitable, Sequence
+from itertools import filterfalse, islice
+from typing import NamedTuple
 
 from horizon_py.engine.live.gate import Gate
 from horizon_py.engine.live.mirror import Held, Mirror
+from horizon_py.engine.live.outlets import ClientOutlet, Outlet
 from horizon_py.engine.live.view import View, Views
 from horizon_py.engine.live.window import Row
+from horizon_py.engine.read.door import Door, Judge, TooSlow
 from horizon_py.engine.read.links.gates import behind_gate, has_gate
-from horizon_py.engine.read.verdicts import Judge, visible_fields
 from horizon_py.engine.state.callers import Caller, OpenWatch
+from horizon_py.engine.state.pace import Pace
 from horizon_py.engine.state.reply import Reply
 from horizon_py.errors import HorizonError
-from horizon_py.protocol import frames
 from horizon_py.query.requests import Read
 from horizon_py.query.selection import Selection
-from horizon_py.rules.judge.access import ReadAccess
-from horizon_py.rules.judge.reads import Refusal, authorize_read
+from horizon_py.query.values import Doc
+from horizon_py.rules.judge.access import ReadAccess, Refusal
 from horizon_py.rules.model.conditions import NOTHING_READ
-from horizon_py.rules.model.masks import Mask
-from horizon_py.rules.model.validator import Validator
 
 _ROWS_AT_ONCE = 256
-_FRAME_BYTES = 256 * 1024
 
 
-class _Undecided(Exception):
-    """A validator is too slow for the view to wait for."""
+class Tree(NamedTuple):
+    """Where a watch belongs that is one query of a watch with includes."""
+
+    outlet: Outlet
+    register: set[OpenWatch]
+    pace: Pace
 
 
 class Watch:
     """Follows its user and the rules from view to view."""
 
     __slots__ = (
-        "_caller",
         "_gate",
         "_held",
         "_mirror",
@@ -53,10 +55,11 @@ class Watch:
         "_register",
         "_task",
         "_views",
-        "fields",
-        "principal",
+        "door",
+        "outlet",
+        "pace",
         "read",
-        "reply",
+        "sent",
         "slow",
         "view",
     )
@@ -67,29 +70,31 @@ class Watch:
         caller: Caller,
         read: Read,
         reply: Reply,
-        register: set[OpenWatch] | None = None,
+        tree: Tree | None = None,
     ) -> None:
-        """It is in the `register` while it is open. That is the caller's own, unless given."""
-        self._register = caller.watches if register is None else register
+        self._register = tree.register if tree else caller.watches
+        """It is in there while it is open."""
+        self.outlet = tree.outlet if tree else ClientOutlet(reply)
+        self.pace = tree.pace if tree else None
+        """The one that it shares with the other queries of its tree."""
         self._gate: Gate | None = None
         self._held = False
         self._views = views
-        self._caller = caller
         self.read = read
-        self.reply = reply
-        self.principal = caller.principal
+        self.door = Door(views.guard, caller)
         self.view: View | None = None
         self.slow = False
         """Whether its validator has just proved slow."""
-        self.fields: dict[bytes, Mask] | None = None
-        """While in step: the fields sent of each row, if validators decide those."""
+        self.sent: dict[bytes, Doc] | None = None
+        """While in step: each row as it was sent, if validators decide its fields."""
         self._mirror: Mirror | None = self._new_mirror([], synced=False)
         self._moves = 0
         self._task: asyncio.Task[None] | None = None
 
     @property
-    def synced(self) -> bool:
-        return self._mirror is None or self._mirror.synced
+    def established(self) -> bool:
+        """Whether its client has had its first rows. It then waits out an outage of the store."""
+        return self._mirror is None or self._mirror.synced or self.outlet.established
 
     @property
     def in_step(self) -> bool:
@@ -97,21 +102,20 @@ class Watch:
 
     def authorize(self) -> None:
         """Join the view that the user and the rules now call for, or end with a refusal."""
-        principal, old_principal = self._caller.principal, self.principal
-        self.principal = principal
+        old_door, self.door = self.door, Door(self._views.guard, self.door.caller)
         try:
-            access = authorize_read(self._views.guard.ruleset, principal, self.read)
+            access = self.door.authorize(self.read)
         except Refusal as refusal:
             return self.refuse(refusal)
         self._register.add(self)
-        if principal is not old_principal and access.runs_validators:
+        if self.door.principal is not old_door.principal and access.runs_validators:
             self.hold()
         if self._gate and self._gate.access == access:
             return self._gate.wake(False)
         old_gate, self._gate = self._gate, None
         pinned = Selection.of(self.read).pinned
         if has_gate(access, pinned):
-            self._gate = Gate(self._views, self, access, pinned)
+            self._gate = Gate(self._views, self, access, pinned, self.pace)
             self._gate.wake(True)
         else:
             self.enter(behind_gate(access, pinned, NOTHING_READ) if pinned else access)
@@ -126,7 +130,7 @@ class Watch:
                 self.view.hold(self)
 
     def enter(self, access: ReadAccess) -> None:
-        old_view, view = self.view, self._views.find(self.read, access)
+        old_view, view = self.view, self._views.find(self.read, access, self.pace)
         if view is not old_view or self._held:
             self.hold()
             self.view, self._held = view, False
@@ -146,18 +150,18 @@ class Watch:
 
     def fail(self, error: HorizonError) -> None:
         self.close()
-        self.reply.fail(error)
+        self.outlet.fail(error)
 
     def refuse(self, refusal: Refusal) -> None:
-        self.fail(self._views.guard.refuse(refusal, self.principal, self.read))
+        self.fail(self.door.refuse(refusal, self.read))
 
     def fall_out_of_step(self) -> Mirror:
         """Note what the client holds. From here on, only `catch_up` sends to it."""
         self.stop_catching_up()
         if self._mirror is None:
-            shown, fields = self.view.shown if self.view else [], self.fields
-            held = [Held(r, fields[r.key] if fields else r.access.widest()) for r in shown]
-            self._mirror, self.fields = self._new_mirror(held, synced=True), None
+            shown, sent = self.view.shown if self.view else [], self.sent
+            held = [Held(row, sent[row.key] if sent else None) for row in shown]
+            self._mirror, self.sent = self._new_mirror(held, synced=True), None
         return self._mirror
 
     def stop_catching_up(self) -> bool:
@@ -170,58 +174,59 @@ class Watch:
     async def catch_up(self, view: View) -> None:
         """Called by the view, which shows nothing new meanwhile, so this must not take long."""
         if self.view is not view or self._held:
-            return
+            return None
         mirror, moves = self.fall_out_of_step(), self._moves
 
         def overtaken() -> bool:
             return self.view is not view or self._moves != moves or view.doubtful
 
-        self._send(mirror.start(view.shown))
+        removals, rows = mirror.start(view.shown)
+        for removal in removals:
+            self.outlet.put(removal)
+        self.outlet.flush()
         if not view.doubtful and not self.slow:
-            fresh = [row for row in view.shown if mirror.verdict(row) is None]
+            fresh = list(islice(filterfalse(mirror.is_judged, rows), _ROWS_AT_ONCE + 1))
             if len(fresh) <= _ROWS_AT_ONCE:
                 try:
-                    verdicts = await self._judge_rows(self._judge_quickly, view, fresh)
-                except _Undecided:
+                    shown = await self._show(self.door.judge_quickly, view, fresh)
+                except TooSlow:
                     self.slow = True
                 except Refusal as refusal:
                     if not overtaken():
                         self.refuse(refusal)
                 else:
-                    if not overtaken() and self._finish(view, mirror, verdicts):
-                        return
+                    if not overtaken():
+                        rows = rows[self._place(mirror, rows, shown, last=True) :]
+                        if not rows:
+                            return self._step_in(view, mirror)
         if self.view is not view or self._held:
-            return
+            return None
         if overtaken():
-            view.join(self)
-        else:
-            work = self._catch_up_alone(view, mirror, list(view.shown))
-            self._task = self._views.tasks.start(work)
+            return view.join(self)
+        self._task = self._views.tasks.start(self._catch_up_alone(view, mirror, rows))
+        return None
 
-    def _finish(self, view: View, mirror: Mirror, verdicts: dict[bytes, Mask]) -> bool:
-        if self._place(mirror, view.shown, verdicts, last=True) < len(view.shown):
-            return False
+    def _step_in(self, view: View, mirror: Mirror) -> None:
         if view.access.fields_depend_on_validators:
-            self.fields = {held.row.key: held.fields for held in mirror.held()}
+            self.sent = {held.row.key: held.doc for held in mirror.held()}
         self._mirror = None
         view.admit(self)
-        return True
 
     async def _catch_up_alone(self, view: View, mirror: Mirror, rows: list[Row]) -> None:
-        """Send `rows` at the reader's pace, then ask the view again. Ends if access changes."""
-        mirror.start(rows)
+        """Place `rows` at the reader's pace, then ask the view again. Ends if access changes."""
         done = 0
         try:
             while True:
                 some = rows[done : done + _ROWS_AT_ONCE]
-                fresh = [row for row in some if mirror.verdict(row) is None]
-                verdicts = await self._judge_rows(self._judge_patiently, view, fresh)
-                await self.reply.drained()
+                judge = self.door.judge_slowly if self.slow else self.door.judge
+                shown = await self._show(judge, view, list(filterfalse(mirror.is_judged, some)))
+                await self.outlet.drained()
                 last = done + len(some) == len(rows)
-                done += self._place(mirror, some, verdicts, last=last)
+                done += self._place(mirror, some, shown, last=last)
                 if done == len(rows):
                     break
                 await asyncio.sleep(0)
+                await view.budget.pace.pause()
         except Refusal as refusal:
             self.refuse(refusal)
             return
@@ -229,52 +234,24 @@ class Watch:
         view.join(self)
 
     def _place(
-        self,
-        mirror: Mirror,
-        rows: list[Row],
-        verdicts: dict[bytes, Mask],
-        *,
-        last: bool,
+        self, mirror: Mirror, rows: list[Row], shown: dict[bytes, Doc], *, last: bool
     ) -> int:
         """Send rows until the reader is congested, and return how many that was."""
-        changes: list[bytes] = []
-        size = 0
+        outlet = self.outlet
         for done, row in enumerate(rows):
-            if size >= _FRAME_BYTES:
-                self._send(changes)
-                changes, size = [], 0
-            if not changes and self.reply.congested:
+            if outlet.congested:
+                outlet.flush()
                 return done
-            if change := mirror.place(row, mirror.verdict(row) or verdicts[row.key]):
-                changes.append(change)
-                size += len(change)
-        if last and not mirror.synced:
-            mirror.synced = True
-            self.reply.send(frames.changes(changes, synced=True))
-        else:
-            self._send(changes)
+            if change := mirror.place(row, shown.get(row.key)):
+                outlet.put(change)
+        outlet.flush(synced=last and not mirror.synced)
+        mirror.synced |= last
         return len(rows)
 
-    def _send(self, changes: list[bytes]) -> None:
-        if changes:
-            self.reply.send(frames.changes(changes))
-
-    async def _judge_rows(self, judge: Judge, view: View, rows: list[Row]) -> dict[bytes, Mask]:
+    async def _show(self, judge: Judge, view: View, rows: list[Row]) -> dict[bytes, Doc]:
         found = [(row.doc, row.access) for row in rows]
-        masks = await visible_fields(judge, view.access.checks, found)
-        return {row.key: mask for row, mask in zip(rows, masks, strict=True)}
-
-    async def _judge_quickly(self, validator: Validator, calls: Sequence[bytes]) -> str:
-        (verdicts,) = await self._views.guard.sandbox.sweep(
-            validator, [self.principal.context], calls
-        )
-        if verdicts is None:
-            raise _Undecided
-        return verdicts
-
-    def _judge_patiently(self, validator: Validator, calls: Sequence[bytes]) -> Awaitable[str]:
-        context, owner = self.principal.context, self._caller.owner
-        return self._views.guard.sandbox.judge(validator, context, calls, owner, slow=self.slow)
+        docs = await self.door.show(view.access, found, view.budget.pace, judge)
+        return {row.key: doc for row, doc in zip(rows, docs, strict=True)}
 
     def _new_mirror(self, held: list[Held], *, synced: bool) -> Mirror:
         return Mirror(held, offsets=self.read.offsets, synced=synced)

@@ -45,6 +45,10 @@ class Holder(Protocol):
     horizon: Row | None
     """The last row that was read, if there may be more."""
 
+    @property
+    def tallied(self) -> int:
+        """How many rows it has gone through without holding them."""
+
     def __len__(self) -> int: ...
 
     def visible(self) -> list[Row]: ...
@@ -65,6 +69,8 @@ class Window:
     """A `Holder` of the rows themselves."""
 
     __slots__ = ("_by_key", "_limit", "_rows", "capacity", "horizon")
+
+    tallied = 0
 
     def __init__(self, limit: int | None, *, costly_refills: bool = False) -> None:
         self._limit = limit

@@ -1,13 +1,13 @@
 """A one-time read, streamed at the reader's pace."""
 
 import time
-from collections.abc import Awaitable, Sequence
 from contextlib import aclosing
 
+from horizon_py.engine.read import includes
+from horizon_py.engine.read.door import Door, Found
 from horizon_py.engine.read.finder import Finder
-from horizon_py.engine.read.includes import check_names, widened
 from horizon_py.engine.read.joins import Joiner
-from horizon_py.engine.read.verdicts import Found, visible_fields
+from horizon_py.engine.state.budget import Budget
 from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.state.guard import Guard
 from horizon_py.engine.state.reply import Reply
@@ -17,9 +17,6 @@ from horizon_py.query.requests import Read
 from horizon_py.query.selection import Selection
 from horizon_py.query.values import Doc
 from horizon_py.rules.judge.access import ReadAccess, Refusal
-from horizon_py.rules.judge.reads import authorize_read
-from horizon_py.rules.model.masks import ALL
-from horizon_py.rules.model.validator import Validator
 
 _ANSWER_SECONDS = 0.25
 
@@ -29,111 +26,142 @@ class _AccessChanged(Exception):
 
 
 class Fetch:
-    """Reads a page, checks that the user and the rules are still the same, and sends it."""
+    """Reads a page, takes it through the door, and sends it.
+
+    `await Fetch(finder, guard, caller, read).rows()` gives the rows as values instead.
+    """
 
     __slots__ = (
         "_began",
-        "_caller",
+        "_budget",
+        "_door",
         "_finder",
-        "_guard",
-        "_principal",
+        "_joiner",
         "_read",
         "_reply",
-        "_ruleset",
+        "_rows",
         "_sent",
+        "_widened",
     )
 
     def __init__(
-        self, finder: Finder, guard: Guard, caller: Caller, read: Read, reply: Reply
+        self, finder: Finder, guard: Guard, caller: Caller, read: Read, reply: Reply | None = None
     ) -> None:
         self._finder = finder
-        self._guard = guard
-        self._caller = caller
+        self._door = Door(guard, caller)
+        self._budget = Budget(finder.limits)
         self._read = read
+        self._widened = includes.widened(read) if read.include else read
+        self._joiner: Joiner | None = None
         self._reply = reply
+        self._rows: list[Doc] = []
+        """All that was shown, if there is no reply to send it to."""
         self._sent = False
         self._began = time.monotonic()
-        self._principal = caller.principal
-        self._ruleset = guard.ruleset
+
+    async def rows(self) -> list[Doc]:
+        """For a fetch without a reply. Other readers may share the documents: change none."""
+        await self.run()
+        return self._rows
 
     async def run(self) -> None:
         """Raises `HorizonError`, perhaps after some rows have been sent."""
         if self._read.include:
-            check_names(self._read)
+            includes.check(self._read)
         while True:
             try:
-                async with self._caller.fetching:
+                async with self._door.caller.fetching:
                     return await self._attempt()
             except Refusal as refusal:
-                raise self._guard.refuse(refusal, self._principal, self._read) from None
+                raise self._door.refuse(refusal, self._read) from None
             except _AccessChanged:
                 if self._sent:
                     message = "Your permissions changed during this read. Try again."
                     raise HorizonError(Code.ACCESS_CHANGED, message) from None
+                self._rows.clear()
+                self._budget.renew()
 
-    def _authorize(self, read: Read) -> ReadAccess:
-        self._guard.check(self._caller)
-        self._principal = self._caller.principal
-        self._ruleset = self._guard.ruleset
-        return authorize_read(self._ruleset, self._principal, read)
+    def _authorize(self) -> ReadAccess:
+        """As the user and the rules are now."""
+        if not self._door.is_open():
+            self._door = Door(self._door.guard, self._door.caller)
+        return self._door.authorize(self._widened)
 
     async def _attempt(self) -> None:
-        read = widened(self._read) if self._read.include else self._read
-        access = self._authorize(read)
-        joiner = None
+        finder, read, budget = self._finder, self._widened, self._budget
+        access, sandbox = self._authorize(), self._door.guard.sandbox
         if read.include:
-            joiner = Joiner(self._finder, self._guard, self._caller, self._principal)
+            self._joiner = Joiner(finder, self._door, budget)
         selection = Selection.of(read)
-        plan = await self._finder.source.ensure(selection, access.wanted)
+        plan = await finder.source.ensure(selection, access.wanted)
         if len(plan.ids) == 1 and not plan.scans and not read.aggregate and access.limit != 0:
             # One row needs none of the paging below.
-            doc = await self._finder.documents.get(read.collection, plan.ids[0])
-            search = self._finder.search(selection, access, self._guard.sandbox)
+            doc = await finder.documents.get(read.collection, plan.ids[0])
+            search = finder.search(selection, access, sandbox, budget)
             found = await search.filter([doc]) if doc and selection.place(doc) else []
-            return self._send(await self._release(read, access, found, joiner), complete=True)
-        search = await self._finder.start(selection, access, self._guard.sandbox)
+            return await self._deliver(access, found, complete=True)
+        search = await finder.start(selection, access, sandbox, budget)
         if read.aggregate:
             row = await search.aggregate(read.aggregate)
-            await self._release(read, access, [], None)
-            return self._send([row], complete=True)
+            await self._show(access, [])
+            await self._send(access, [row], complete=True)
+            return None
         held: Found = []
         async with aclosing(search.pages(access.limit)) as pages:
             async for found in pages:
                 # A page is held back until the next one comes, so that the last says "complete".
                 if held:
-                    self._send(await self._release(read, access, held, joiner), complete=False)
+                    await self._deliver(access, held, complete=False)
                 held = found
-        return self._send(await self._release(read, access, held, joiner), complete=True)
+        return await self._deliver(access, held, complete=True)
 
-    async def _release(
-        self, read: Read, access: ReadAccess, found: Found, joiner: Joiner | None
-    ) -> list[Doc]:
-        """The rows as the caller may have them at this moment. Send them without waiting."""
+    async def _deliver(self, access: ReadAccess, found: Found, *, complete: bool) -> None:
+        """Where the sending is broken off, what is left of the page is judged again."""
         while True:
-            if self._reply.congested:
-                await self._reply.drained()
+            found, docs = await self._show(access, found)
+            if (sent := await self._send(access, docs, complete=complete)) == len(found):
+                return
+            found = found[sent:]
+
+    async def _show(self, access: ReadAccess, found: Found) -> tuple[Found, list[Doc]]:
+        """The rows that the caller may have at this moment, and each as it is to be sent."""
+        reply, joiner, budget = self._reply, self._joiner, self._budget
+        while True:
+            if reply and reply.congested:
+                await reply.drained()
+            door = self._door
             if not access.steady and time.monotonic() - self._began > _ANSWER_SECONDS:
                 # A slow read must not outlast the membership that let the read begin.
-                search = self._finder.search(Selection.of(read), access, self._guard.sandbox)
+                selection = Selection.of(self._widened)
+                search = self._finder.search(selection, access, door.guard.sandbox, budget)
                 found = await search.filter([doc for doc, _ in found])
-            masks = await visible_fields(self._judge, access.checks, found)
-            if masks.count(ALL) == len(masks):
-                docs = [doc for doc, _ in found]
-            else:
-                docs = [mask.show(doc) for (doc, _), mask in zip(found, masks, strict=True)]
+            docs = await door.show(access, found, budget.pace)
             if joiner:
                 docs = await joiner.join(self._read, docs)
-            self._guard.check(self._caller)
-            rules_are_same = self._guard.ruleset is self._ruleset
-            if not (rules_are_same and self._caller.principal is self._principal):
-                if joiner or self._authorize(read) != access:
+            if not door.is_open():
+                if joiner or self._authorize() != access:
                     raise _AccessChanged
-            elif joiner or not self._reply.congested:
-                return docs
+            elif joiner or not (reply and reply.congested):
+                return found, docs
 
-    def _judge(self, validator: Validator, calls: Sequence[bytes]) -> Awaitable[str]:
-        return self._guard.judge(self._caller, self._principal, validator, calls)
-
-    def _send(self, docs: list[Doc], *, complete: bool) -> None:
-        self._sent = True
-        self._reply.send(frames.rows(docs, complete=complete))
+    async def _send(self, access: ReadAccess, docs: list[Doc], *, complete: bool) -> int:
+        """The first frame goes without a wait. Returns how many rows went."""
+        if (reply := self._reply) is None:
+            self._rows += docs
+            return len(docs)
+        self._sent, sent = True, 0
+        joined = self._joiner is not None
+        for body, count in frames.row_frames(docs, complete=complete, one_by_one=joined):
+            reply.send(body)
+            if (sent := sent + count) == len(docs):
+                break
+            await self._budget.pace.pause()
+            if reply.congested:
+                await reply.drained()
+                if not (joined or access.steady):
+                    break
+            if not self._door.is_open():
+                if joined:
+                    raise _AccessChanged
+                break
+        return sent

@@ -1,19 +1,24 @@
 """What an included query is for one outer row, and what it adds to that row."""
 
+from collections import Counter
 from collections.abc import Hashable
+from typing import Final
 
 from msgspec.structs import replace
 
 from horizon_py.errors import Code, HorizonError, quote
 from horizon_py.protocol.limits import Limits
-from horizon_py.protocol.plain_calls import with_outer
+from horizon_py.protocol.plain_calls import outer_equalities, with_outer
 from horizon_py.protocol.requests import parse_read
 from horizon_py.query.aggregates import tally
 from horizon_py.query.keys import compound_key, key_of
 from horizon_py.query.requests import Include, Read
 from horizon_py.query.values import Doc, Json, Path, lookup
-from horizon_py.rules.compile.filter_syntax import filter_fields
+from horizon_py.rules.compile.filter_syntax import check_patterns, filter_fields
 from horizon_py.rules.model.masks import ALL, Mask, only
+
+OVERLAPPING_AT_ONCE: Final = 8
+"""Aggregates that overlap are charged when they end, so few of them run together."""
 
 
 def widened(read: Read) -> Read:
@@ -24,7 +29,17 @@ def widened(read: Read) -> Read:
     return replace(read, pluck=(*read.pluck, *outer))
 
 
-def check_names(read: Read) -> None:
+def check(read: Read) -> None:
+    """Refuses a read that cannot be served with its includes, whatever the rules and the rows."""
+    reads = [read]
+    for each in reads:
+        reads += [include.sample for include in (each.include or {}).values()]
+    check_patterns([each.filter for each in reads])
+    for each in reads:
+        _check_names(each)
+
+
+def _check_names(read: Read) -> None:
     """Refuses a filter or an order on an included field, which no stored row has.
 
     The field may be a stored one that the include replaces, as `author` is in
@@ -43,8 +58,6 @@ def check_names(read: Read) -> None:
                 "only after the rows are chosen. Store that value in the rows, or, if you mean "
                 "a stored field, give the included query another name.",
             )
-    for include in named.values():
-        check_names(include.sample)
 
 
 def _is_stored(path: Path, outer: set[Path]) -> bool:
@@ -76,6 +89,46 @@ def identity(values: dict[Path, Json] | None) -> Hashable:
     return values if values is None else compound_key(values.values())
 
 
+class Overlaps:
+    """Tells which included aggregates of one read go through rows that another has been through.
+
+    `findAll({room: outer("id")}).count()` counts each message once, however many rooms there are.
+    `above({score: outer("score")}).count()` counts the same rows again for each outer row, and
+    that is charged to the budget. Two queries may overlap unless they look for different values.
+    """
+
+    __slots__ = ("_equalities", "_open")
+
+    def __init__(self) -> None:
+        self._equalities: dict[int, tuple[Path, ...]] = {}
+        self._open: Counter[Hashable] = Counter()
+
+    def add(self, include: Include, values: dict[Path, Json]) -> bool:
+        """Whether this query may overlap one that was added before."""
+        if not include.sample.aggregate or include.links is not None:
+            return False
+        self._open[group := self._group(include, values)] += 1
+        return self._open[group] > 1
+
+    def remove(self, include: Include, values: dict[Path, Json]) -> None:
+        if include.sample.aggregate and include.links is None:
+            self._open[group := self._group(include, values)] -= 1
+            if not self._open[group]:
+                del self._open[group]
+
+    def _group(self, include: Include, values: dict[Path, Json]) -> Hashable:
+        if (paths := self._equalities.get(id(include))) is None:
+            paths = self._equalities[id(include)] = outer_equalities(include.options)
+        return id(include), compound_key([values[path] for path in paths])
+
+
+def overlap_advice() -> str:
+    return (
+        "An included aggregate goes through the same rows again for each row of the read. "
+        "Give the read a limit, or store the value in the rows."
+    )
+
+
 def read_for(include: Include, values: dict[Path, Json], limits: Limits) -> Read:
     """Just what the user could have sent."""
     sample = include.sample
@@ -95,10 +148,3 @@ def value_of(read: Read, rows: list[Doc]) -> Json:
     if read.aggregate:
         return (rows[0] if rows else tally(read.aggregate, ()))["value"]
     return (rows[0] if rows else None) if is_single(read) else rows
-
-
-def too_many_included(limits: Limits) -> HorizonError:
-    return HorizonError(
-        Code.TOO_MANY_ROWS,
-        f"include() may add {limits.max_included_rows} rows to a read. Give the queries limits.",
-    )

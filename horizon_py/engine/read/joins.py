@@ -1,7 +1,6 @@
 """Reads the included queries of a page of rows: each distinct one once, and all together."""
 
-import asyncio
-from collections.abc import Awaitable, Hashable, Sequence
+from collections.abc import Hashable
 from contextlib import aclosing
 from itertools import islice
 from typing import NamedTuple
@@ -9,13 +8,12 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from horizon_py.engine.read import includes
+from horizon_py.engine.read.door import Door, Found
 from horizon_py.engine.read.finder import Finder
-from horizon_py.engine.read.search import Examined
 from horizon_py.engine.read.short_reads import read_short
-from horizon_py.engine.read.verdicts import Found, visible_fields
-from horizon_py.engine.state.callers import Caller
-from horizon_py.engine.state.guard import Guard
+from horizon_py.engine.state.budget import Budget
 from horizon_py.engine.state.tasks import together
+from horizon_py.protocol.frames import encode
 from horizon_py.query.aggregates import tally
 from horizon_py.query.keys import token_of
 from horizon_py.query.requests import Aggregate, Include, Read
@@ -23,80 +21,95 @@ from horizon_py.query.selection import Selection
 from horizon_py.query.values import Doc, Json, Path
 from horizon_py.rules.judge.access import ReadAccess, Refusal
 from horizon_py.rules.judge.alike import singled_out
-from horizon_py.rules.judge.reads import authorize_read
-from horizon_py.rules.model.principal import Principal
-from horizon_py.rules.model.validator import Validator
 
 _QUERIES_AT_ONCE = 128
 _FIRST_PAGE = 32
+_COUNTED_FOR_ONE_EXAMINED = 50
+"""A store counts an index range about so much faster than the gateway goes through its rows."""
 
 
 class _Query(NamedTuple):
     selection: Selection
     access: ReadAccess
+    overlaps: bool
+
+
+class _Cell(NamedTuple):
+    """An included value. Many rows may share one, and each of them sends all of it."""
+
+    value: Json
+    rows: int
+    size: int
+    """About how many bytes it is as JSON."""
 
 
 class Joiner:
     """Serves one fetch. Each query is authorised and cut as if the user had sent it."""
 
-    def __init__(self, finder: Finder, guard: Guard, caller: Caller, principal: Principal) -> None:
+    def __init__(self, finder: Finder, door: Door, budget: Budget) -> None:
         self._finder = finder
-        self._guard = guard
-        self._caller = caller
-        self._principal = principal
+        self._door = door
+        self._budget = budget
         self._included = 0
         self._read = 0
-        self._examined = Examined(finder.source)
+        self._overlaps = includes.Overlaps()
 
     async def join(self, read: Read, rows: list[Doc]) -> list[Doc]:
         """The rows of the `widened` read, with what the read includes."""
-        joined, sizes = await self._join(read, rows)
-        self._included += sum(sizes)
-        if self._included > self._finder.limits.max_included_rows:
-            raise includes.too_many_included(self._finder.limits)
-        return joined
+        joined = await self._join(read, rows)
+        self._included += sum(row.rows for row in joined)
+        self._budget.check_included(self._included)
+        self._budget.check_row_size(max((row.size for row in joined), default=0))
+        return [row.value for row in joined]
 
-    async def _join(self, read: Read, rows: list[Doc]) -> tuple[list[Doc], list[int]]:
-        """Also how many rows each has gained."""
+    async def _join(self, read: Read, rows: list[Doc]) -> list[_Cell]:
+        """Each row, with how much it has gained."""
         named = read.include or {}
         columns = await together([self._column(each, rows) for each in named.values()])
-        show = includes.plucked(read).show
-        joined, sizes = [dict(show(row)) for row in rows], [0] * len(rows)
-        for name, column in zip(named, columns, strict=True):
-            for n, (value, size) in enumerate(column):
-                joined[n][name] = value
-                sizes[n] += size
-        return joined, sizes
+        pluck, pace = includes.plucked(read).show, self._budget.pace
+        joined = []
+        for row, *cells in zip(rows, *columns, strict=True):
+            if pace.is_up():
+                await pace.pause()
+            values, counts, sizes = zip(*cells, strict=True)
+            doc = pluck(row) | dict(zip(named, values, strict=True))
+            joined.append(_Cell(doc, sum(counts), sum(sizes)))
+        return joined
 
-    async def _column(self, include: Include, rows: list[Doc]) -> list[tuple[Json, int]]:
-        sample = include.sample
-        outer = [includes.outer_values(include, row) for row in rows]
-        keys = list(map(includes.identity, outer))
-        distinct = {k: values for k, values in zip(keys, outer, strict=True) if values is not None}
+    async def _column(self, include: Include, rows: list[Doc]) -> list[_Cell]:
+        sample, pace = include.sample, self._budget.pace
+        keys: list[Hashable] = []
+        distinct: dict[Hashable, dict[Path, Json]] = {}
+        for row in rows:
+            if pace.is_up():
+                await pace.pause()
+            keys.append(key := includes.identity(values := includes.outer_values(include, row)))
+            if values is not None:
+                distinct[key] = values
         wanted = list(distinct.values())
+        self._budget.ask(len(wanted))
         results: list[list[Doc]] = []
         for start in range(0, len(wanted), _QUERIES_AT_ONCE):
-            if start:
-                await asyncio.sleep(0)
-            queries = self._authorized(include, wanted[start : start + _QUERIES_AT_ONCE])
+            queries = await self._authorized(include, wanted[start : start + _QUERIES_AT_ONCE])
             results += await self._read_all(queries, sample.aggregate)
         flat = [doc for result in results for doc in result]
-        sizes = [0] * len(flat)
-        if sample.include:
-            flat, sizes = await self._join(sample, flat)
-        cells: dict[Hashable, tuple[Json, int]] = {None: (includes.value_of(sample, []), 0)}
-        end = 0
-        for key, result in zip(distinct, results, strict=True):
-            start, end = end, end + len(result)
-            size = len(result) + sum(sizes[start:end])
-            cells[key] = includes.value_of(sample, flat[start:end]), size
+        nested = iter(await self._join(sample, flat)) if sample.include else None
+        cells: dict[Hashable, _Cell] = {None: _Cell(includes.value_of(sample, []), 0, 0)}
+        for key, docs in zip(distinct, results, strict=True):
+            if pace.is_up():
+                await pace.pause()
+            count, size = len(docs), len(encode(docs))
+            if nested and docs:
+                joined, counts, sizes = zip(*islice(nested, count), strict=True)
+                docs, count, size = list(joined), count + sum(counts), size + sum(sizes)
+            cells[key] = _Cell(includes.value_of(sample, docs), count, size)
         return [cells[key] for key in keys]
 
-    def _authorized(self, include: Include, wanted: list[dict[Path, Json]]) -> list[_Query]:
+    async def _authorized(self, include: Include, wanted: list[dict[Path, Json]]) -> list[_Query]:
         """One verdict serves all the queries that no template tells apart."""
-        ruleset, links = self._guard.ruleset, include.links or ()
+        door, links = self._door, include.links or ()
         paths = [own for own, _ in links]
-        special = singled_out(ruleset, self._principal, include.sample.collection, paths)
+        special = singled_out(door.ruleset, door.principal, include.sample.collection, paths)
         queries: list[_Query] = []
         usual: _Query | None = None
         for values in wanted:
@@ -105,15 +118,16 @@ class Joiner:
             if special and not special.isdisjoint(map(token_of, linked.values())):
                 is_usual = False
             if is_usual and usual:
-                clause = usual.selection.clauses[0] | linked
-                queries.append(_Query(replace(usual.selection, clauses=[clause]), usual.access))
+                selection = replace(usual.selection, clauses=[usual.selection.clauses[0] | linked])
+                queries.append(_Query(selection, usual.access, usual.overlaps))
                 continue
+            await self._budget.pace.pause()
             read = includes.widened(includes.read_for(include, values, self._finder.limits))
             try:
-                access = authorize_read(ruleset, self._principal, read)
+                access = door.authorize(read)
             except Refusal as refusal:
-                raise self._guard.refuse(refusal, self._principal, read) from None
-            queries.append(_Query(Selection.of(read), access))
+                raise door.refuse(refusal, read) from None
+            queries.append(_Query(Selection.of(read), access, self._overlaps.add(include, values)))
             if is_usual:
                 usual = queries[-1]
         return queries
@@ -121,26 +135,28 @@ class Joiner:
     async def _read_all(
         self, queries: list[_Query], aggregate: Aggregate | None
     ) -> list[list[Doc]]:
-        selection, access = queries[0]
-        await self._finder.source.ensure(selection, access.wanted)
+        await self._budget.pace.pause()
+        await self._finder.source.ensure(queries[0].selection, queries[0].access.wanted)
         results = await self._short(queries, aggregate)
         rest = [place for place in range(len(queries)) if place not in results]
-        if rest:
-            longer = await together([self._rows(*queries[place], aggregate) for place in rest])
-            results.update(zip(rest, longer, strict=True))
+        overlapping = any(queries[place].overlaps for place in rest)
+        step = includes.OVERLAPPING_AT_ONCE if overlapping else _QUERIES_AT_ONCE
+        for some in (rest[start : start + step] for start in range(0, len(rest), step)):
+            longer = await together([self._rows(queries[place], aggregate) for place in some])
+            results.update(zip(some, longer, strict=True))
         return [results[place] for place in range(len(queries))]
 
     async def _short(
         self, queries: list[_Query], aggregate: Aggregate | None
     ) -> dict[int, list[Doc]]:
         """By their places, the results of those that have few rows and the first one's access."""
-        first, access = queries[0]
+        first, access, _ = queries[0]
         alike = {
             place: query.selection
             for place, query in enumerate(queries)
             if query.access is access or query.access == access
         }
-        search = self._finder.search(first, access, self._guard.sandbox)
+        search = self._finder.search(first, access, self._door.guard.sandbox, self._budget)
         if aggregate and search.counting_plan(aggregate):
             return {}
         pages = await read_short(self._finder.source, search, list(alike.values()), aggregate)
@@ -153,14 +169,19 @@ class Joiner:
         shown = iter(await self._shown(access, [row for found in short.values() for row in found]))
         return {at: list(islice(shown, len(found))) for at, found in short.items()}
 
-    async def _rows(
-        self, selection: Selection, access: ReadAccess, aggregate: Aggregate | None
-    ) -> list[Doc]:
-        search = await self._finder.start(selection, access, self._guard.sandbox)
-        search.examined = self._examined
+    async def _rows(self, query: _Query, aggregate: Aggregate | None) -> list[Doc]:
+        selection, access, overlaps = query
+        budget = self._budget
+        await budget.pace.pause()
+        search = await self._finder.start(selection, access, self._door.guard.sandbox, budget)
         if aggregate:
             self._note(1)
-            return [await search.aggregate(aggregate, _FIRST_PAGE)]
+            row = await search.aggregate(aggregate, _FIRST_PAGE)
+            if overlaps:
+                counted = row["value"] if aggregate.function == "count" else 0
+                cost = search.tallied or counted // _COUNTED_FOR_ONE_EXAMINED
+                budget.examine(cost, includes.overlap_advice)
+            return [row]
         rows = []
         async with aclosing(search.pages(access.limit, first_page=_FIRST_PAGE)) as pages:
             async for found in pages:
@@ -169,14 +190,9 @@ class Joiner:
 
     async def _shown(self, access: ReadAccess, found: Found) -> list[Doc]:
         self._note(len(found))
-        masks = await visible_fields(self._judge, access.checks, found)
-        return [mask.show(doc) for (doc, _), mask in zip(found, masks, strict=True)]
+        return await self._door.show(access, found, self._budget.pace)
 
     def _note(self, count: int) -> None:
         """Stops the reading early. A row that is included many times is read once."""
         self._read += count
-        if self._read > self._finder.limits.max_included_rows:
-            raise includes.too_many_included(self._finder.limits)
-
-    def _judge(self, validator: Validator, calls: Sequence[bytes]) -> Awaitable[str]:
-        return self._guard.judge(self._caller, self._principal, validator, calls)
+        self._budget.check_included(self._read)

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 import msgspec
 
+from horizon_py.engine.read.door import Door
 from horizon_py.engine.read.fetch import Fetch
 from horizon_py.engine.read.finder import Finder
 from horizon_py.engine.state.callers import Caller
@@ -50,9 +51,7 @@ class _Lookup(msgspec.Struct, gc=False):
     id: Json
     read: Read
     reply: LookupReply
-    caller: Caller
-    principal: Principal
-    ruleset: Ruleset
+    door: Door
     access: RowAccess
 
 
@@ -98,13 +97,14 @@ class Lookups:
             return False
         if read.collection not in catalog.metadata.collections or not is_id(clause[ID]):
             return False
-        ruleset, principal = catalog.ruleset, caller.principal
+        door = Door(self._guard, caller)
+        ruleset, principal = door.ruleset, door.principal
         row, others = _for_most_ids(ruleset, principal, read.collection)
         if row is None or len(read.options) > 2 or (others and token_of(clause[ID]) in others):
             row = _plain_access(ruleset, principal, read)
         if row is None:
             return False
-        lookup = _Lookup(clause[ID], read, reply, caller, principal, ruleset, row)
+        lookup = _Lookup(clause[ID], read, reply, door, row)
         if read.collection in self._waiting:
             self._waiting[read.collection].append(lookup)
         else:
@@ -136,11 +136,11 @@ class Lookups:
             if doc is None or not lookup.access.guarded:
                 self._answer(lookup, doc, ())
             else:
-                key = (lookup.principal, lookup.access.guarded[0][0])
+                key = (lookup.door.principal, lookup.access.guarded[0][0])
                 asked.setdefault(key, []).append((lookup, doc))
         encoded: dict[int, bytes] = {}
-        for (principal, validator), found in asked.items():
-            caller = found[0][0].caller
+        for (_, validator), found in asked.items():
+            door = found[0][0].door
             try:
                 for _, doc in found:
                     if id(doc) not in encoded:
@@ -150,14 +150,14 @@ class Lookups:
                     self._hand_over(lookup)
                 continue
             calls = [encoded[id(doc)] for _, doc in found]
-            job = self._guard.judge(caller, principal, validator, calls)
+            job = door.judge(validator, calls)
             job.add_done_callback(partial(self._judged, validator, found))
-            caller.judging[job] = None
+            door.caller.judging[job] = None
 
     def _judged(
         self, validator: Validator, found: list[tuple[_Lookup, Doc]], job: asyncio.Future[str]
     ) -> None:
-        del found[0][0].caller.judging[job]
+        del found[0][0].door.caller.judging[job]
         if job.cancelled():
             for lookup, _ in found:
                 self._hand_over(lookup)
@@ -166,23 +166,21 @@ class Lookups:
             self._answer(lookup, doc, (validator,) if verdict == "1" else ())
 
     def _answer(self, lookup: _Lookup, doc: Doc | None, passed: tuple[Validator, ...]) -> None:
-        guard, caller = self._guard, lookup.caller
-        same = caller.principal is lookup.principal and guard.ruleset is lookup.ruleset
+        door = lookup.door
         try:
-            guard.check(caller)
-            if not same or lookup.reply.congested:
+            if not door.is_open() or lookup.reply.congested:
                 self._hand_over(lookup)
             else:
-                rows = [] if doc is None else [lookup.access.fields(passed).show(doc)]
+                rows = [] if doc is None else [door.show_judged(doc, lookup.access, passed)]
                 lookup.reply.finish(frames.rows(rows, complete=True))
         except HorizonError as error:
             lookup.reply.fail(error)
         except Refusal as refusal:
-            lookup.reply.fail(guard.refuse(refusal, lookup.principal, lookup.read))
+            lookup.reply.fail(door.refuse(refusal, lookup.read))
         except Exception:
             self._hand_over(lookup)
 
     def _hand_over(self, lookup: _Lookup) -> None:
         lookup.reply.run(
-            Fetch(self._finder, self._guard, lookup.caller, lookup.read, lookup.reply).run()
+            Fetch(self._finder, self._guard, lookup.door.caller, lookup.read, lookup.reply).run()
         )

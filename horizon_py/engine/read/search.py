@@ -1,29 +1,31 @@
 """The rows of one read that pass its filter, in order. Most validators come later."""
 
-import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
+from dataclasses import replace
+from itertools import compress
 from typing import TypeAlias
 
+from horizon_py.engine.read.door import Found, screen
 from horizon_py.engine.read.links.reach import Reach
 from horizon_py.engine.read.links.related import Related
 from horizon_py.engine.read.rows.scans import PAGE, Pages
 from horizon_py.engine.read.rows.sorting import Sorter
 from horizon_py.engine.read.rows.sources import Source
-from horizon_py.engine.read.verdicts import Found, screen
-from horizon_py.engine.state.pace import paced_map
-from horizon_py.errors import Code, HorizonError
+from horizon_py.engine.state.budget import Budget
 from horizon_py.query.aggregates import Tally
 from horizon_py.query.plans import Plan, Slice
 from horizon_py.query.requests import Aggregate
 from horizon_py.query.selection import Selection
 from horizon_py.query.values import ID, Doc
-from horizon_py.rules.judge.access import ReadAccess, Refusal, RowAccess
+from horizon_py.rules.judge.access import ReadAccess, RowAccess
 from horizon_py.rules.model.binding import loosen
-from horizon_py.rules.model.conditions import NOTHING_READ, holds
+from horizon_py.rules.model.conditions import NOTHING_READ, Facts, holds_quickly
+from horizon_py.rules.model.metering import Deferred, meter
 from horizon_py.sandbox.pool import Sandbox
 
-Weigh: TypeAlias = Callable[[list[Doc]], Awaitable[list[RowAccess | None]]]
+RowJudge: TypeAlias = Callable[[Doc, Facts], RowAccess | None]
+Weigh: TypeAlias = Callable[[RowJudge, list[Doc]], Awaitable[list[RowAccess | None]]]
 
 _SMALLEST_FILTERED_PAGE = 32
 _LONGEST_LIST = 2000
@@ -38,9 +40,11 @@ class Search:
         "_sandbox",
         "_source",
         "access",
+        "budget",
         "examined",
         "related",
         "selection",
+        "tallied",
         "weigh",
     )
 
@@ -50,7 +54,8 @@ class Search:
         selection: Selection,
         access: ReadAccess,
         related: Related | None,
-        sandbox: Sandbox | None,
+        sandbox: Sandbox,
+        budget: Budget,
     ) -> None:
         self._source = source
         self._sandbox = sandbox
@@ -59,8 +64,11 @@ class Search:
         self.access = access
         self.related = related
         """None if the access is steady."""
-        self.examined: Examined | None = None
-        """A count that it shares with the other searches of one read."""
+        self.budget = budget
+        self.examined = 0
+        """What the latest `pages` examined until it had the access's limit. A watch reads on."""
+        self.tallied = 0
+        """The rows that the latest `aggregate` went through."""
         self.weigh: Weigh | None = None
         """Takes the place of `related.evaluate`, for one who keeps track of the evidence."""
 
@@ -76,24 +84,55 @@ class Search:
         return self._reach
 
     async def admit(self, docs: list[Doc]) -> list[RowAccess | None]:
-        """The access to each document, or None where it is left out."""
+        """The access to each document, or None where it is left out.
+
+        A filter's long tests run only on rows that the user may see. If those on other rows drew
+        on the budget, its refusal would tell what they hold. So a row with a long test is first
+        judged by the rules alone, validators included.
+        """
         access = self.access
-        verdicts: list[RowAccess | None]
         if access.unfiltered is not None:
-            verdicts = [access.unfiltered] * len(docs)
-        elif self.related is None:
-            verdicts = await paced_map(lambda doc: access.for_row(doc, NOTHING_READ), docs)
-        elif self.weigh is not None:
-            verdicts = await self.weigh(docs)
-        else:
-            if len(self.related) > _MOST_ANSWERS and not self.related.listed:
-                self.related.forget()
-            verdicts = await self.related.evaluate(access.for_row, docs)
-        if access.screening is None:
+            return await self._screened(docs, [access.unfiltered] * len(docs))
+        if access.wanted is True:
+            return await self._screened(docs, await self._verdicts(access.for_row, docs))
+        untested: set[int] = set()
+        visible: set[int] = set()
+
+        def judge(doc: Doc, facts: Facts) -> RowAccess | None:
+            try:
+                return access.for_row(doc, facts)
+            except Deferred:
+                meter.get().refill()
+                if (by_rules := replace(access, wanted=True).for_row(doc, facts)) is None:
+                    return None
+                if access.screening is None or id(doc) in visible:
+                    raise
+                untested.add(id(doc))
+                return by_rules
+
+        while True:
+            verdicts = await self._screened(docs, await self._verdicts(judge, docs))
+            passed = untested.intersection(map(id, compress(docs, verdicts))) if untested else None
+            if not passed:
+                return verdicts
+            visible |= passed
+            untested.clear()
+
+    def _verdicts(self, judge: RowJudge, docs: list[Doc]) -> Awaitable[list[RowAccess | None]]:
+        if self.related is None:
+            return self.budget.map(lambda doc: judge(doc, NOTHING_READ), docs)
+        if self.weigh is not None:
+            return self.weigh(judge, docs)
+        if len(self.related) > _MOST_ANSWERS and not self.related.listed:
+            self.related.forget()
+        return self.related.evaluate(judge, docs)
+
+    async def _screened(
+        self, docs: list[Doc], verdicts: list[RowAccess | None]
+    ) -> list[RowAccess | None]:
+        if (screening := self.access.screening) is None:
             return verdicts
-        if self._sandbox is None:
-            raise Refusal("its validators cannot be run here")
-        return await screen(self._sandbox, access.screening, docs, verdicts)
+        return await screen(self._sandbox, screening, docs, verdicts)
 
     async def filter(self, docs: list[Doc]) -> Found:
         pairs = zip(docs, await self.admit(docs), strict=True)
@@ -103,10 +142,11 @@ class Search:
         """Its one row. The store counts, where an index range is the whole filter."""
         if plan := self.counting_plan(aggregate):
             return {"id": "count", "value": await self._source.count(self.selection, plan)}
-        tally = Tally(aggregate)
+        tally, self.tallied = Tally(aggregate), 0
         pages = self.pages(None, first_page=first_page, fields=self.fields_for(aggregate))
         async with aclosing(pages):
             async for found in pages:
+                self.tallied += len(found)
                 for doc, _ in found:
                     tally.add(doc)
         return tally.row()
@@ -141,10 +181,10 @@ class Search:
         if limit == 0:
             return
         selection = self.selection if after is None else self.selection.starting_after(after)
-        examined = self.examined or Examined(self._source)
+        self.examined, lacking = 0, self.access.limit
         sorts = selection.sorting or self._source.plan_to_sort(selection, self.access.wanted)
         if sorts:
-            candidates = self._sorted(selection, within, limit, examined)
+            candidates = self._sorted(selection, within, limit)
         else:
             candidates = self._candidates(selection, within, limit, first_page, fields)
         async with aclosing(candidates) as pages:
@@ -155,12 +195,21 @@ class Search:
                     found = found[:limit]
                     limit -= len(found)
                 if found:
-                    examined.found(len(found))
+                    lacking = lacking and max(lacking - len(found), 0)
                     yield found
                 if limit == 0:
                     return
-                if dropped:
-                    await examined.add(self, 0 if sorts else dropped)
+                if dropped and not sorts:
+                    self._examine(dropped, needed=lacking != 0)
+                await self.budget.pace.pause()
+
+    def advice(self) -> str:
+        """What to do if it examines too much."""
+        return self._source.advice(self.selection, self.slices())
+
+    def _examine(self, rows: int, *, needed: bool = True) -> None:
+        self.examined += rows * needed
+        self.budget.examine(rows, self.advice)
 
     def slices(self) -> list[Slice]:
         if self.access.steady:
@@ -189,7 +238,6 @@ class Search:
         selection: Selection,
         within: list[Slice] | None,
         limit: int | None,
-        examined: "Examined",
     ) -> Pages:
         source, might = self._source, loosen(self.access.condition)
         page = max(min(limit or PAGE, PAGE), _SMALLEST_FILTERED_PAGE)
@@ -197,53 +245,23 @@ class Search:
             async with aclosing(self._candidates(indexed, within, None, page)) as pages:
                 async for docs in pages:
                     yield docs
-                    await examined.add(self, len(docs))
+                    self._examine(len(docs))
         else:
             indexed = None
 
-        def passes(doc: Doc) -> bool:
-            return holds(might, doc) and not (indexed and indexed.position(doc))
+        def passes(doc: Doc) -> bool | None:
+            if indexed and indexed.position(doc):
+                return False
+            return might is True or holds_quickly(might, doc)
 
         enough = limit if self.access.steady and not self.access.screening else None
-        sorter, unsorted = Sorter(selection, passes, enough), selection.unsorted()
+        sorter, unsorted = Sorter(selection, passes, enough, self.budget.pace), selection.unsorted()
         narrow = None if within is None else source.narrow(unsorted, within)
         narrow = narrow or source.narrow(unsorted, self.slices())
         async with aclosing(source.any_order(unsorted, self.access.wanted, narrow)) as found:
             async for rows in found:
-                await examined.add(self, len(rows))
+                self._examine(len(rows))
                 await sorter.add(rows)
         ordered = sorter.rows()
         for start in range(0, len(ordered), page):
             yield ordered[start : start + page]
-
-
-class Examined:
-    """Counts the rows that a read goes through in vain, or sorts, and lets others run between."""
-
-    __slots__ = ("_source", "_wanted", "count", "needed")
-
-    def __init__(self, source: Source, wanted: int | None = None) -> None:
-        self._source = source
-        self._wanted = wanted
-        self.count = 0
-        self.needed = 0
-        """The count until `wanted` rows were found. A watch reads on, for spare ones."""
-
-    def found(self, rows: int) -> None:
-        if self._wanted is not None:
-            self._wanted -= rows
-
-    async def add(self, search: Search, count: int) -> None:
-        self.note(search, count)
-        if self.count > PAGE:
-            await asyncio.sleep(0)
-
-    def note(self, search: Search, count: int) -> None:
-        """Raises `HorizonError` past the limit, with advice for that search."""
-        self.count += count
-        if self._wanted is None or self._wanted > 0:
-            self.needed += count
-        if count and self.count > (most := self._source.most_examined):
-            advice = self._source.advice(search.selection, search.slices())
-            message = f"A read may examine {most} rows that its index does not narrow. {advice}"
-            raise HorizonError(Code.TOO_MANY_ROWS, message)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import Final
 
+from horizon_py.engine.read.door import Found
 from horizon_py.engine.read.links.gates import is_steady_behind_gate
 from horizon_py.engine.read.rows.sources import Source
 from horizon_py.engine.read.search import Search
-from horizon_py.engine.read.verdicts import Found
 from horizon_py.query.requests import Aggregate
 from horizon_py.query.selection import Selection
 

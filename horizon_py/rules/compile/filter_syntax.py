@@ -1,5 +1,6 @@
 """From a read's `filter`, which is the condition language as plain data, to a condition."""
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import msgspec
@@ -11,11 +12,13 @@ from horizon_py.rules.model.binding import bind_user
 from horizon_py.rules.model.conditions import COMPARISONS, Condition, fields_read
 from horizon_py.rules.model.expressions import Call, RuleError
 from horizon_py.rules.model.principal import Principal
-from horizon_py.rules.model.text_tests import TEXT_TESTS
+from horizon_py.rules.model.text_tests import TEXT_TESTS, compiled_size
 
 _NAMES = ("and", "or", "not", "any", "ne", "oneOf", "contains", "missing", "field", "now")
 _CALLS = {f"$hz_{name}$": name for name in (*_NAMES, *COMPARISONS, *TEXT_TESTS)}
 _LONGEST_PATTERN = 1000
+_MOST_PATTERN_SIZE = 280_000
+"""Two of `[\\p{L}\\p{N}]{1,100}`, or 200 patterns of ordinary size."""
 _LONGEST_REMEMBERED = 4096
 _NOBODY = Principal(None)
 
@@ -31,9 +34,31 @@ def filter_fields(data: Json) -> set[Path]:
     return fields_read(compile_filter(data))
 
 
+def check_patterns(filters: list[Json]) -> None:
+    """Refuses filters whose patterns together take too long to compile."""
+    size = 0
+    for function, pattern in dict.fromkeys(_patterns_in(filters)):
+        if (size := size + compiled_size(function, pattern)) > _MOST_PATTERN_SIZE:
+            raise HorizonError(
+                Code.BAD_REQUEST,
+                f'In "filter": with {quote(pattern, 60)}, the patterns of this read are too large. '
+                "Use fewer, or lower counts in repeats such as {1,100}.",
+            )
+
+
+def _patterns_in(value: Json) -> Iterator[tuple[str, str]]:
+    for key, inner in value.items() if type(value) is dict else enumerate(value):
+        if type(inner) is list and (name := _CALLS.get(str(key), "")) in TEXT_TESTS:
+            yield from ((name, a) for a in inner if type(a) is str and len(a) <= _LONGEST_PATTERN)
+        elif type(inner) is list or type(inner) is dict:
+            yield from _patterns_in(inner)
+
+
 def _compile(text: bytes) -> Condition:
+    data = msgspec.json.decode(text)
+    check_patterns([data])
     try:
-        return bind_user(compile_evaluated(_revive(msgspec.json.decode(text))), _NOBODY)
+        return bind_user(compile_evaluated(_revive(data)), _NOBODY)
     except RuleError as error:
         raise HorizonError(Code.BAD_REQUEST, f'In "filter": {error}.') from None
 

@@ -10,12 +10,22 @@ import time
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Final, Protocol, TypeAlias
 
 import msgspec
 
 from horizon_py.query.keys import key_of, token_of
 from horizon_py.query.values import ABSENT, TYPE, Json, Path, lookup, same
+from horizon_py.rules.model.metering import (
+    STEPS_A_ROW,
+    STEPS_A_TEST,
+    Deferred,
+    Meter,
+    Overdrawn,
+    meter,
+    steps_to_compare,
+)
 from horizon_py.rules.model.principal import Attribute
 from horizon_py.rules.model.text_tests import text_test
 
@@ -26,6 +36,7 @@ MOST_LEVELS: Final = 32
 clock: ContextVar[Callable[[], float]] = ContextVar("clock", default=time.time)
 
 _HALF_A_TICK = 0.0005
+_SIZED = (str, list, dict)
 
 
 def now() -> float:
@@ -94,14 +105,20 @@ class Test(_Node, frozen=True):
     operand: Operand
 
     def holds(self, value: Json, doc: Json, facts: Facts) -> bool:
-        value, function, operand = lookup(value, self.path), self.function, self.operand
-        if type(operand) is Constant:
-            return _passes(value, function, operand.value)
+        found, function, operand = lookup(value, self.path), self.function, self.operand
+        try:
+            if type(operand) is Constant:
+                return _passes(found, function, operand.value)
+            if type(operand) is Field:
+                other = lookup(doc, operand.path)
+                meter.get().spend(steps_to_compare(other))
+                return (
+                    _passes(found, function, other) if suits(function, other) else operand.lacking
+                )
+        except Overdrawn:
+            return _deferred(self, value, doc)
         if type(operand) is Clock:
-            return holds(on_the_clock(value, function, operand) or False, doc, facts)
-        if type(operand) is Field:
-            other = lookup(doc, operand.path)
-            return _passes(value, function, other) if suits(function, other) else operand.lacking
+            return holds(on_the_clock(found, function, operand) or False, doc, facts)
         raise TypeError("the condition is not bound")
 
 
@@ -116,10 +133,16 @@ class Member:
     """The strings among the values of its first field, which are found without making a token."""
 
     def holds(self, value: Json, doc: Json, facts: Facts) -> bool:
-        if len(paths := self.paths) == 1:
-            value = lookup(value, paths[0])
-            return value in self.texts if type(value) is str else token_of(value) in self.tokens
-        return b"".join([token_of(lookup(value, path)) for path in paths]) in self.tokens
+        if len(paths := self.paths) > 1:
+            return b"".join([token_of(lookup(value, path)) for path in paths]) in self.tokens
+        if (kind := type(found := lookup(value, paths[0]))) is str:
+            return found in self.texts
+        if kind is list or kind is dict:
+            try:
+                meter.get().spend(steps_to_compare(found))
+            except Overdrawn:
+                return _deferred(self, value, doc)
+        return token_of(found) in self.tokens
 
 
 class Missing(_Node, frozen=True):
@@ -137,10 +160,12 @@ class Contains(_Node, frozen=True):
 
     def holds(self, value: Json, doc: Json, facts: Facts) -> bool:
         items, item = lookup(value, self.path), self.item
-        if type(items) is list:
-            for each in items:
-                if item if isinstance(item, bool) else item.holds(each, doc, facts):
+        if type(items) is list and items and item is not False:
+            try:
+                if item is True or _some_item(item, items, doc, facts):
                     return True
+            except Overdrawn:
+                return _deferred(self, value, doc)
         return bool(self.unless) and any(is_missing(lookup(doc, path)) for path in self.unless)
 
 
@@ -243,6 +268,39 @@ def holds(condition: Condition, doc: Json, known: Known = NOTHING_READ) -> bool:
     return condition.holds(doc, doc, NOTHING_READ if isinstance(known, dict) else known)
 
 
+def holds_quickly(condition: Condition, doc: Json) -> bool | None:
+    """For a steady condition. None if that would take a long test."""
+    outer = meter.set(Meter(STEPS_A_ROW))
+    try:
+        return holds(condition, doc)
+    except Deferred:
+        return None
+    finally:
+        meter.reset(outer)
+
+
+def _some_item(test: Node, items: list[Json], doc: Json, facts: Facts) -> bool:
+    spend = meter.get().spend
+    steps = STEPS_A_TEST if type(test) in (Member, Test) else STEPS_A_TEST * len(nodes(test))
+    for item in items:
+        spend(steps)
+        if test.holds(item, doc, facts):
+            return True
+    return False
+
+
+def _deferred(test: Test | Member | Contains, value: Json, doc: Json) -> bool:
+    """The outcome of a test that has overdrawn the meter. Raises `Deferred` until it is known."""
+    if value is not doc:
+        raise Overdrawn  # It is on one item of an array, so the whole `contains` is deferred.
+    # The document may be built anew for each evaluation, but not the values in it.
+    key = (test, *(id(lookup(doc, path)) for path in sorted(fields_read(test))))
+    if known := meter.get().outcomes.get(key):
+        return known[0]
+    # A test on the clock must tell its `Facts` when it is due to change.
+    raise Deferred(key, partial(holds, test, doc) if is_steady(test) else None)
+
+
 def is_missing(value: Json) -> bool:
     return value is ABSENT or value is None
 
@@ -258,6 +316,8 @@ def suits(function: str, operand: Json) -> bool:
 
 def _passes(value: Json, function: str, operand: Json) -> bool:
     if function in COMPARISONS:
+        if type(value) in _SIZED and (steps := steps_to_compare(value)):
+            meter.get().spend(steps)
         key, bound = key_of(value), token_of(operand)
         # The first byte of a key is its type: "10" is neither above nor below 5.
         return key is not None and key[0] == bound[0] and COMPARISONS[function](key, bound)

@@ -40,7 +40,7 @@ class Mask(NamedTuple):
         """The document as sent. A partial one has no version, which would betray other changes."""
         if self.rest and not self.listed:
             return doc
-        shown = _show(self, doc)
+        shown = _show(self, doc, {})
         shown = {"id": doc["id"]} if shown is ABSENT else {"id": doc["id"], **shown}
         shown.pop(VERSION, None)
         return shown
@@ -82,16 +82,18 @@ def _combine(a: Mask, b: Mask, either: bool) -> Mask:
     return Mask(rest, tuple(entry for entry in combined if entry[1] != Mask(rest)))
 
 
-def _show(mask: Mask, value: Json) -> Json:
+def _show(mask: Mask, value: Json, tables: dict[int, dict[str, Mask]]) -> Json:
+    """`tables` has the `listed` fields of each mask by name, made once for a whole array."""
     shown: Json
     if mask.listed and type(value) is list:
-        shown = [inner for item in value if (inner := _show(mask, item)) is not ABSENT]
+        shown = [inner for item in value if (inner := _show(mask, item, tables)) is not ABSENT]
     elif mask.listed and is_object(value):
-        listed = dict(mask.listed)
+        if (listed := tables.get(id(mask))) is None:
+            listed = tables[id(mask)] = dict(mask.listed)
         shown = {}
         for name, item in value.items():
             if name in listed:
-                if (inner := _show(listed[name], item)) is not ABSENT:
+                if (inner := _show(listed[name], item, tables)) is not ABSENT:
                     shown[name] = inner
             elif mask.rest:
                 shown[name] = item

@@ -4,6 +4,7 @@ import itertools
 import random
 
 from horizon_py.engine.read.rows.sorting import Sorter
+from horizon_py.engine.state.pace import Pace
 from horizon_py.protocol.frames import encode
 from horizon_py.query.requests import Sorting
 from horizon_py.query.rows import EncodedRows, column, joined
@@ -47,7 +48,7 @@ async def test_the_first_rows_are_those_of_a_whole_sort():
             start = ordered[after] if after and after < len(ordered) else None
             rest = ordered[after + 1 :] if start else ordered
             selection = whole.starting_after(start) if start else whole
-            sorter = Sorter(selection, lambda doc: doc["id"] % 3 > 0, enough)
+            sorter = Sorter(selection, lambda doc: doc["id"] % 3 > 0, enough, Pace())
             await sorter.add(joined([encoded(docs[:30]), encoded(docs[30:60])]))
             await sorter.add(docs[50:90])
             await sorter.add(encoded(docs[90:]))
@@ -58,7 +59,7 @@ async def test_a_short_list_tests_few_rows():
     docs = [{"id": n, "due": n * 7919 % 2000} for n in range(2000)]
     tested = []
     selection = Selection("t", [{}], (("due",),), sorting=Sorting("last"))
-    sorter = Sorter(selection, lambda doc: tested.append(doc) or True, 50)
+    sorter = Sorter(selection, lambda doc: tested.append(doc) or True, 50, Pace())
     await sorter.add(encoded(docs))
     assert [doc["due"] for doc in sorter.rows()] == list(range(50))
     assert len(tested) == 50

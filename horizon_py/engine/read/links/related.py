@@ -5,11 +5,12 @@ or asked for each outer row. Both are a `Relation`, whose own condition may ask 
 Given feeds, relations stay up to date: changes queue up, and `settle` works them in.
 """
 
-import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import aclosing
+from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from horizon_py.engine.read.links.alarms import Alarms
@@ -18,10 +19,10 @@ from horizon_py.engine.read.links.listing import can_ask_by_row, pairs_to_list, 
 from horizon_py.engine.read.links.reach import Links, Reach, Values
 from horizon_py.engine.read.links.relation import Entry, Relation
 from horizon_py.engine.read.rows.scans import unordered
+from horizon_py.engine.state.budget import Budget
 from horizon_py.engine.state.catalog import Catalog
 from horizon_py.engine.state.documents import Documents
 from horizon_py.engine.state.feeds import Feeds
-from horizon_py.engine.state.pace import Pace
 from horizon_py.engine.state.router import route_to
 from horizon_py.engine.state.tasks import together
 from horizon_py.errors import Code, HorizonError, quote
@@ -52,7 +53,6 @@ OnLookup: TypeAlias = Callable[[str, Condition, Collection[Path]], Awaitable[Non
 _PROBE_PAGE = 16
 _LIST_PAGE = 64
 _READS_AT_ONCE = 256
-_JUDGED_A_TURN = 2000
 _LOG_SECONDS = 60
 _next_log: dict[str | None, float] = {}
 
@@ -81,11 +81,13 @@ class Related:
         "_following",
         "_longest_list",
         "_most",
+        "_news",
         "_on_lookup",
         "_questions",
         "_size",
         "_stirred",
         "_unneeded",
+        "budget",
         "listed",
     )
 
@@ -94,12 +96,16 @@ class Related:
         documents: Documents,
         catalog: Catalog,
         most: int,
+        budget: Budget,
         on_lookup: OnLookup | None = None,
         following: Following | None = None,
     ) -> None:
         self._documents = documents
         self._catalog = catalog
         self._most = most
+        self._news = 0
+        """How often a relation has been stirred."""
+        self.budget = budget
         self._on_lookup = on_lookup
         self._following = following
         self._longest_list: int | None = None
@@ -157,21 +163,23 @@ class Related:
     async def evaluate(self, judge: Callable[[_T, Facts], _R], items: Sequence[_T]) -> list[_R]:
         """`judge` of each item, reading whatever it finds `Unanswered`."""
         results: list[Any] = [None] * len(items)
+
+        def answered(facts: Facts, news: int, place: int) -> bool:
+            # What was heard while others ran must be worked in before anything more is judged.
+            if self._news != news:
+                return False
+            try:
+                results[place] = judge(items[place], facts)
+            except Unanswered:
+                return False
+            return True
+
         pending: Sequence[int] = range(len(items))
         while pending:
             if self._stirred:
                 await self.settle()
-            facts, unanswered, pace = self.evidence(), [], Pace()
-            for done, place in enumerate(pending, 1):
-                try:
-                    results[place] = judge(items[place], facts)
-                except Unanswered:
-                    unanswered.append(place)
-                if done < len(pending) and pace.is_up():
-                    unanswered += pending[done:]
-                    await pace.let_others_run()
-                    break
-            pending = unanswered
+            done = await self.budget.map(partial(answered, self.evidence(), self._news), pending)
+            pending = [place for place, is_done in zip(pending, done, strict=True) if not is_done]
         return results
 
     def record(self, entry: Entry, evidence: Evidence) -> None:
@@ -200,25 +208,25 @@ class Related:
 
     async def settle(self) -> None:
         """Work until every relation agrees with all that has been heard."""
-        judged = 0
+        pause = self.budget.pace.pause
         while self._stirred:
             unread = [r for r in self._stirred if not r.read or r.gains]
             for start in range(0, len(unread), _READS_AT_ONCE):
+                await pause()
                 await together([self._read(r) for r in unread[start : start + _READS_AT_ONCE]])
             for relation in list(self._stirred):
                 if relation.read and not relation.gains:
+                    await pause()
                     del self._stirred[relation]
-                    judged += self._work_in(relation)
+                    await self._work_in(relation)
             if len(self) > self._most:
                 message = f"The rules for this request rest on more than {self._most} documents."
                 raise HorizonError(Code.TOO_MANY_ROWS, message)
-            if judged > _JUDGED_A_TURN:
-                judged = 0
-                await asyncio.sleep(0)
         self._stirred.clear()  # An emptied dict keeps its table, and these are many.
 
     def stirred(self, relation: Relation, risky: bool | None) -> None:
         self._stirred[relation] = None
+        self._news += 1
         if self._following and risky is not None:
             self._following.on_news(risky)
 
@@ -296,14 +304,16 @@ class Related:
         return None
 
     async def _docs(self, relation: Relation, plan: Plan) -> list[Doc]:
-        condition, found = relation.condition, []
+        condition = relation.condition
+        found: list[Doc] = []
         probing = not relation.own_fields and is_steady(condition)
         page = _PROBE_PAGE if probing else _LIST_PAGE
         most = self._longest_list if relation.own_fields else None
         pages = unordered(self._documents, relation.exists.collection, plan, page)
         async with aclosing(pages):
             async for docs in pages:
-                found += [doc for doc in docs if holds(relation.matters, doc)]
+                matter = await self.budget.map(partial(holds, relation.matters), docs)
+                found += compress(docs, matter)
                 if probing and found:
                     relation.complete = False
                     return found[:1]
@@ -326,34 +336,35 @@ class Related:
         if not exists.allowing:
             relation.support(Entry(relation, b"", {}), 1)
 
-    def _work_in(self, relation: Relation) -> int:
-        """Judge the documents that are due. One that asks something unread waits its turn."""
-        due = relation.take_due()
-        for key, doc in due.items():
-            entry = relation.entries.get(key)
-            evidence, level = self.evidence(), None
-            try:
-                if doc is not None and holds(relation.reach.might, doc, evidence):
-                    level = evidence.level(relation.condition, doc, relation.exists.loop)
-                else:
-                    doc = None
-            except Unanswered:
-                relation.waiting[key] = doc
-                self._stirred[relation] = None
-                continue
-            if doc is not None:
-                if entry is None:
-                    entry = relation.entries[key] = Entry(relation, key, doc)
-                    self._size += 1
-                entry.doc = doc
-                self.record(entry, evidence)
-                relation.support(entry, level)
-            elif entry is not None:
-                del relation.entries[key]
-                self._size -= 1
-                self.release(entry)
-                relation.support(entry, None)
+    async def _work_in(self, relation: Relation) -> None:
+        if due := relation.take_due():
+            await self.budget.map(lambda state: self._judge(relation, *state), due.items())
         if not relation.complete and relation.level(b"") is None:
             relation.read = False  # The one supporting document has gone, and there may be others.
             self._stirred[relation] = None
-        return len(due)
+
+    def _judge(self, relation: Relation, key: bytes, doc: Doc | None) -> None:
+        """A document that asks something unread waits its turn."""
+        entry = relation.entries.get(key)
+        evidence, level = self.evidence(), None
+        try:
+            if doc is not None and holds(relation.reach.might, doc, evidence):
+                level = evidence.level(relation.condition, doc, relation.exists.loop)
+            else:
+                doc = None
+        except Unanswered:
+            relation.waiting[key] = doc
+            self._stirred[relation] = None
+            return
+        if doc is not None:
+            if entry is None:
+                entry = relation.entries[key] = Entry(relation, key, doc)
+                self._size += 1
+            entry.doc = doc
+            self.record(entry, evidence)
+            relation.support(entry, level)
+        elif entry is not None:
+            del relation.entries[key]
+            self._size -= 1
+            self.release(entry)
+            relation.support(entry, None)

@@ -14,7 +14,13 @@ from horizon_py.engine.read.links.reach import Links, Reach, Values
 from horizon_py.query.keys import fields_key
 from horizon_py.query.values import Doc, Path, lookup, same
 from horizon_py.rules.model.binding import expand, loosen
-from horizon_py.rules.model.conditions import MOST_LEVELS, Condition, Exists, fields_read, holds
+from horizon_py.rules.model.conditions import (
+    MOST_LEVELS,
+    Condition,
+    Exists,
+    fields_read,
+    holds_quickly,
+)
 from horizon_py.store.base import Change
 
 
@@ -122,9 +128,13 @@ class Relation:
         link = self._links.get(key)
         return link.level if link else None
 
+    def may_matter(self, doc: Doc | None) -> bool:
+        """A long test is left for when the document is worked in, where others can run."""
+        return doc is not None and holds_quickly(self.matters, doc) is not False
+
     def changed(self, key: bytes, change: Change) -> None:
         old, new = change
-        mattered, matters = (doc is not None and holds(self.matters, doc) for doc in change)
+        mattered, matters = (self.may_matter(doc) for doc in change)
         if mattered and matters:
             fields = fields_read(self.condition).union(self.own_fields)
             if all(same(lookup(old, path), lookup(new, path)) for path in fields):

@@ -3,7 +3,7 @@
 from bisect import bisect
 from collections.abc import Callable, Sequence
 
-from horizon_py.engine.state.pace import Pace, paced_map
+from horizon_py.engine.state.pace import Pace
 from horizon_py.query.rows import column
 from horizon_py.query.selection import Selection
 from horizon_py.query.values import Doc
@@ -16,22 +16,33 @@ class Sorter:
 
     Each page is gone through in the order of the first sort field, and only as far as the last row
     that is kept. So most rows of a short list are never decoded or tested.
+
+    The test gives None for a row that it cannot judge quickly. Those are kept besides.
     """
 
     def __init__(
-        self, selection: Selection, passes: Callable[[Doc], bool], enough: int | None
+        self,
+        selection: Selection,
+        passes: Callable[[Doc], bool | None],
+        enough: int | None,
+        pace: Pace,
     ) -> None:
         self._selection = selection
         self._passes = passes
         self._enough = enough
+        self._pace = pace
         self._rows: dict[bytes, Doc] = {}
+        self._undecided: dict[bytes, Doc] = {}
         self._last: bytes | None = None
         """A position that at least `enough` rows are not after."""
 
     async def add(self, page: Sequence[Doc]) -> None:
-        selection, enough = self._selection, self._enough
+        selection, enough, pace = self._selection, self._enough, self._pace
         if enough is None or not selection.sorting or len(self._rows) + len(page) <= enough:
-            await paced_map(self._keep, page)
+            for doc in page:
+                if pace.is_up():
+                    await pace.pause()
+                self._keep(doc)
             return
         values = column(page, selection.order[0])
         ranking = selection.ranking(values)
@@ -41,10 +52,10 @@ class Sorter:
                 return len(ranking)
             return bisect(ranking, self._last, key=lambda at: selection.lead(values[at]) or b"")
 
-        done, stop, pace = 0, end(), Pace()
+        done, stop = 0, end()
         while done < stop:
             if pace.is_up():
-                await pace.let_others_run()
+                await pace.pause()
             self._keep(page[ranking[done]])
             done += 1
             spare = max(_SPARE_ROWS, enough // 8) if self._last else 0
@@ -54,8 +65,11 @@ class Sorter:
                 stop = end()
 
     def _keep(self, doc: Doc) -> None:
-        if self._passes(doc) and (position := self._selection.place(doc)):
-            self._rows[position] = doc
+        if (passes := self._passes(doc)) is not False and (at := self._selection.place(doc)):
+            (self._rows if passes else self._undecided)[at] = doc
 
     def rows(self) -> list[Doc]:
+        if self._undecided:
+            rows = self._rows | self._undecided
+            return [rows[position] for position in sorted(rows)]
         return [self._rows[position] for position in sorted(self._rows)[: self._enough]]

@@ -23,10 +23,9 @@ _MOST_PAIRS = 10_000
 class Source:
     """The rows that may satisfy a filter. Whether they do is for a `Search` to say."""
 
-    def __init__(self, documents: Documents, catalog: Catalog, most_examined: int) -> None:
+    def __init__(self, documents: Documents, catalog: Catalog) -> None:
         self._documents = documents
         self._catalog = catalog
-        self.most_examined = most_examined
 
     async def ensure(self, selection: Selection, wanted: Condition) -> Plan:
         """The plan that it can always be read by, after making the indexes that options allow."""

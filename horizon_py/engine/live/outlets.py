@@ -1,0 +1,100 @@
+"""Where a watch's changes go: to a client as frames, or as values into a watch with includes."""
+
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+from horizon_py.engine.state.reply import Reply
+from horizon_py.errors import HorizonError
+from horizon_py.protocol import frames
+from horizon_py.query.values import Doc
+
+
+class RowChange(NamedTuple):
+    """One change to a list of rows, which have been through the door."""
+
+    old: Doc | None
+    new: Doc | None
+    offsets: tuple[int | None, int | None] | None
+    """Where `old` was and where `new` is. None if the watch has no order."""
+    initial: bool = False
+
+    def encoded(self) -> bytes:
+        if self.initial and self.new is not None:
+            return frames.initial(self.new, None if self.offsets is None else self.offsets[1])
+        return frames.change(self.old, self.new, self.offsets)
+
+
+class Batch:
+    """Changes for many watches. They are encoded once, if any goes to a client."""
+
+    def __init__(self, changes: list[RowChange]) -> None:
+        self.changes = changes
+
+    @cached_property
+    def body(self) -> bytes:
+        return frames.changes([change.encoded() for change in self.changes])
+
+
+class Outlet(Protocol):
+    def put(self, change: RowChange) -> None:
+        """Add a change. It may be held back until `flush`."""
+
+    def flush(self, *, synced: bool = False) -> None:
+        """With `synced`, the reader now has all the first rows."""
+
+    def offer(self, batch: Batch) -> bool:
+        """Whether it went. It does not if the reader has all the unsent output that it may."""
+
+    def fail(self, error: HorizonError) -> None: ...
+
+    @property
+    def established(self) -> bool:
+        """Whether it is part of a larger watch that has synced, and so outlasts an outage."""
+
+    @property
+    def congested(self) -> bool: ...
+
+    async def drained(self) -> None: ...
+
+
+class ClientOutlet:
+    """Encodes changes, and sends them in frames of about `FRAME_BYTES`."""
+
+    __slots__ = ("_pending", "_reply", "_size")
+
+    established = False
+
+    def __init__(self, reply: Reply) -> None:
+        self._reply = reply
+        self._pending: list[bytes] | None = None
+        self._size = 0
+
+    def put(self, change: RowChange) -> None:
+        self.put_encoded([change.encoded()])
+
+    def put_encoded(self, changes: list[bytes]) -> None:
+        """These stay in one frame."""
+        if self._pending is None:
+            self._pending = []
+        self._pending += changes
+        self._size += sum(map(len, changes))
+        if self._size >= frames.FRAME_BYTES:
+            self.flush()
+
+    def flush(self, *, synced: bool = False) -> None:
+        pending, self._pending, self._size = self._pending, None, 0
+        if pending or synced:
+            self._reply.send(frames.changes(pending or (), synced=synced))
+
+    def offer(self, batch: Batch) -> bool:
+        return self._reply.offer(batch.body)
+
+    def fail(self, error: HorizonError) -> None:
+        self._reply.fail(error)
+
+    @property
+    def congested(self) -> bool:
+        return self._reply.congested
+
+    async def drained(self) -> None:
+        await self._reply.drained()
