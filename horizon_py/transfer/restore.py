@@ -4,9 +4,11 @@ The whole file is checked before anything is written. Documents that are there a
 so a restore that was cut short can simply be run again. The rules come last.
 
 What the store has and the file lacks is a leftover. A plain restore keeps leftovers and names them,
-and an exact one removes them.
+and an exact one removes them. Only the record that a user was removed is never a leftover: without
+it, their tokens would count for whoever gets the id next.
 """
 
+import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass, field, replace
@@ -14,6 +16,7 @@ from functools import partial
 
 import msgspec
 
+from horizon_py.engine.state.grants import account_id, mark_removed
 from horizon_py.errors import SetupError, quote
 from horizon_py.query.indexes import PRIMARY, Index, Scan, describe_index
 from horizon_py.query.values import Doc, Json, identical
@@ -37,6 +40,7 @@ from horizon_py.transfer.scratch import Scratch, new_scratch
 
 _NO_STORE = Metadata({}, {}, StoredRules([ADMIN_GROUP], {}))
 _IDS_SHOWN = 5
+_REMOVAL_FIELDS = ("id", "user_id", "removed_at", "not_before")
 
 
 @dataclass(slots=True)
@@ -137,8 +141,6 @@ class Restore:
         collections = header.collections | header.internal
         for name in collections:
             await store.create_collection(name)
-        if self._exact:
-            await self._remove_leftover_rows()
         done = 0
         for name, rows in self._backup.batches():
             await self._commit(name, await self._changes(name, [doc for _, doc in rows]))
@@ -153,6 +155,7 @@ class Restore:
         ]
         rest = Changes([], new_indexes, self._backup.rules, [], [], [])
         if self._exact:
+            await self._remove_leftover_rows()
             return replace(
                 rest,
                 dropped_indexes=self._leftover_indexes(),
@@ -183,9 +186,11 @@ class Restore:
         insert = partial(self._scratch.db.executemany, "INSERT INTO leftovers VALUES (?, ?)")
         for name in sorted(names):
             self._progress(f"comparing {name}")
-            async with aclosing(self._store.scan(name, Scan(PRIMARY, fields=()))) as pages:
+            scan = Scan(PRIMARY) if name == LOGINS else Scan(PRIMARY, fields=())
+            async with aclosing(self._store.scan(name, scan)) as pages:
                 async for page in pages:
-                    ids = await checks.not_in_file(name, [doc["id"] for doc in page])
+                    ids = [doc["id"] for doc in page if doc != _lasting_part(name, doc)]
+                    ids = await checks.not_in_file(name, ids)
                     if not ids:
                         continue
                     rows = self._leftover_rows.setdefault(name, _LeftoverRows())
@@ -201,8 +206,22 @@ class Restore:
         for name in sorted(self._leftover_rows.keys() - self._leftover_collections()):
             self._progress(f"removing rows of {name}")
             async for page in self._scratch.pages(select, name):
-                stored = await self._store.get(name, [msgspec.json.decode(id) for (id,) in page])
-                await self._commit(name, [Change(old, None) for old in stored if old])
+                ids = [msgspec.json.decode(id) for (id,) in page]
+                if name == USERS:
+                    await self._end_tokens(ids)
+                stored = filter(None, await self._store.get(name, ids))
+                await self._replace(name, [(old, _lasting_part(name, old)) for old in stored])
+
+    async def _end_tokens(self, user_ids: list[Json]) -> None:
+        accounts = await self._store.get(LOGINS, [account_id(id) for id in user_ids])
+        pairs = [
+            (old, _lasting_part(LOGINS, mark_removed(old, id, time.time())))
+            for id, old in zip(user_ids, accounts, strict=True)
+        ]
+        await self._replace(LOGINS, pairs)
+
+    async def _replace(self, name: str, pairs: list[tuple[Doc | None, Doc | None]]) -> None:
+        await self._commit(name, [Change(old, new) for old, new in pairs if old != new])
 
     async def _commit(self, name: str, changes: list[Change]) -> None:
         if changes and not all(await self._store.commit(name, changes)):
@@ -241,3 +260,10 @@ class Restore:
                 )
             changes.append(Change(old, doc))
         return changes
+
+
+def _lasting_part(collection: str, doc: Doc) -> Doc | None:
+    """What an exact restore keeps of a row that the file lacks."""
+    if collection != LOGINS or "removed_at" not in doc:
+        return None
+    return {name: doc[name] for name in _REMOVAL_FIELDS if name in doc}

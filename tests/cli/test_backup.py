@@ -3,10 +3,11 @@
 import json
 
 import aiohttp
+import pytest
 
 from tests.support.commands import hz
 from tests.support.server import ROOT, ServerProcess, token_for
-from tests.support.wire import Client
+from tests.support.wire import Client, WireError
 
 TIME = {"$reql_type$": "TIME", "epoch_time": 1.25, "timezone": "-07:00"}
 DOCS = [
@@ -147,7 +148,24 @@ def test_a_restore_names_what_stays_and_removes_it_only_if_exact(project, store_
     said = run("import", "-", "--exact", "--dry-run", stdin=monday)
     assert said.endswith(f"Would remove what the file lacks:\n{leftovers}")
     assert run("import", "-", "--exact", stdin=monday).endswith(leftovers)
-    assert lines(run("export")) == lines(monday)
+    *same, (_, removal), _ = lines(run("export"))
+    assert same == lines(monday)[:-1]
+    assert (removal["user_id"], "removed_at" in removal) == ("bo", True)
+    assert "lacks" not in run("import", "-", "--exact", stdin=monday)
+
+
+async def test_an_exact_restore_ends_the_tokens_of_those_it_removes(project):
+    hz("schema", "apply", "-", cwd=project)
+    hz("export", "-o", "backup", cwd=project)
+    add_bo = {"cwd": project, "stdin": b'{"id": "bo", "groups": ["default"]}'}
+    hz("import", "-", "--collection", "users", **add_bo)
+    token = token_for("bo")
+    with ServerProcess(project) as server:
+        await (await Client.connect(server.url, token)).close()
+    hz("import", "backup", "--exact", cwd=project)
+    hz("import", "-", "--collection", "users", **add_bo)
+    with ServerProcess(project) as server, pytest.raises(WireError, match="login has ended"):
+        await Client.connect(server.url, token)
 
 
 def test_an_exact_restore_counts_on_no_row_that_it_removes(project):
