@@ -147,6 +147,24 @@ async def test_a_removal_that_no_gateway_heard_is_found_at_the_start(serve, stor
     await assert_ended(gateway, user_id, logins)
 
 
+async def test_a_command_that_dies_after_the_removal_leaves_a_trace(serve, store, monkeypatch):
+    gateway = await serve(SCHEMA)
+    old = (await gateway.user("ann")).identity
+    gateway.engine.callers.removals = None
+
+    def die(*arguments):
+        raise InterruptedError
+
+    monkeypatch.setattr("horizon_py.auth.admin.erase", die)
+    admin = Admin(gateway.engine)
+    with pytest.raises(InterruptedError):
+        await admin.remove("ann")
+    await admin.close()
+    await gateway.server._shared.authenticator.upkeep.sweep()
+    await make_again(store, "ann")
+    assert await refusal(gateway, old) == "login_ended"
+
+
 async def test_a_sweep_tells_leftovers_from_users_who_are_being_made(serve, store):
     gateway = await serve(SCHEMA)
     staying = [
