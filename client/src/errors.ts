@@ -6,13 +6,18 @@ export interface Refusal {
   code?: string;
   retry?: boolean;
   error_code?: number;
+  write?: number;
+  document?: number;
 }
 
 export const failure = (code: string, message: string, retry = false): HorizonError =>
   Object.assign(new Error(message), { code, retry });
 
-export const fromServer = ({ error = "", code = "", retry, error_code }: Refusal): HorizonError =>
-  Object.assign(failure(code, error, retry === true), { errorCode: error_code });
+export function fromServer(refusal: Refusal): HorizonError {
+  const { error = "", code = "", retry, error_code: errorCode, write, document } = refusal;
+  const place = typeof write === "number" && { write, document };
+  return Object.assign(failure(code, error, retry === true), { errorCode }, place);
+}
 
 /** Shows as an uncaught error, without unwinding the code that serves other subscribers. */
 export function report(error: unknown): void {

@@ -11,6 +11,7 @@ import { makeOptimist } from "./optimistic/optimist";
 import { aggregate } from "./queries/aggregate";
 import { makeQuery, NARROWING } from "./queries/query";
 import type { Context } from "./queries/reads";
+import { transaction } from "./queries/transaction";
 import { call, makeWrites } from "./queries/writes";
 import { events } from "./result";
 import type { Client, HorizonConstructor, Options, Status } from "./types/client";
@@ -35,6 +36,7 @@ function makeClient(options: Options = {}): Client {
   const methods: Pick<Client, keyof Client> = {
     ...makeAccounts(server.base, session),
     call: (name: string, args?: unknown) => call(context, name, args),
+    transaction: (build) => transaction(context, build),
     connect: connection.connect,
     disconnect: connection.disconnect,
     status: events(() => connection.status.changes()),

@@ -6,8 +6,11 @@ import type {
   HorizonError,
   LoginDetails,
   Readable,
+  Result,
   Status,
   Subscription,
+  Term,
+  WithVersions,
 } from "horizon-py";
 import {
   createContext,
@@ -38,6 +41,8 @@ export interface UserState extends QueryState<CurrentUser | null> {
 export interface QueryOptions {
   /** While a changed query loads, `data` stays that of the one before. */
   keepPrevious?: boolean;
+  /** Keep `$hz_v$` in the rows. Not for `hz.aggregate` or `hz.me()`. */
+  versions?: boolean;
 }
 
 type Nothing = false | null | undefined | "" | 0;
@@ -66,7 +71,12 @@ function onUserLeft(client: Client, listener: () => void): Subscription {
   });
 }
 
-function share(key: string, query: Readable<unknown>, client: Client | null, listener: () => void) {
+function share(
+  key: string,
+  watch: () => Result<unknown>,
+  client: Client | null,
+  listener: () => void,
+) {
   const shared: Shared = watches.get(key) ?? { state: LOADING, listeners: new Set() };
   watches.set(key, shared);
   shared.listeners.add(listener);
@@ -78,7 +88,7 @@ function share(key: string, query: Readable<unknown>, client: Client | null, lis
 
   function start(): void {
     if (shared.subscription && !shared.subscription.closed) return;
-    shared.subscription = query.watch().subscribe(show, (error) => show(undefined, error));
+    shared.subscription = watch().subscribe(show, (error) => show(undefined, error));
   }
 
   // The next user's rows may be long in coming, as after a logout offline. `me` sees to itself.
@@ -127,16 +137,26 @@ export function useHorizon(): Client {
 /** Watches the query for as long as the component shows. A falsy value watches nothing. */
 export function useQuery<Value>(
   query: Readable<Value> | Nothing,
-  { keepPrevious = false }: QueryOptions = {},
+  options: QueryOptions & { versions: true },
+): QueryState<WithVersions<Value>>;
+export function useQuery<Value>(
+  query: Readable<Value> | Nothing,
+  options?: QueryOptions,
+): QueryState<Value>;
+export function useQuery<Value>(
+  query: Readable<Value> | Nothing,
+  { keepPrevious = false, versions = false }: QueryOptions = {},
 ): QueryState<Value> {
   if (query && typeof query.key !== "function") {
     throw new Error("useQuery takes a query, without fetch() or watch().");
   }
   const client = useContext(Context);
-  const key = query ? query.key() : "";
+  const key = query ? query.key() + (versions ? " versions" : "") : "";
+  const term = query as Term<Value, unknown>;
+  const watch = () => (versions ? term.watch({ versions }) : term.watch());
   // biome-ignore lint/correctness/useExhaustiveDependencies: the key stands for the query
   const subscribe = useCallback(
-    (listener: () => void) => (query ? share(key, query, client, listener) : () => {}),
+    (listener: () => void) => (query ? share(key, watch, client, listener) : () => {}),
     [key, client],
   );
   const atFirst = () => (key ? LOADING : IDLE);

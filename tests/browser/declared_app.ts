@@ -1,5 +1,5 @@
 // Compiled, never run: an app with the declarations that `hz types` writes.
-import Horizon from "horizon-py";
+import Horizon, { type HorizonError } from "horizon-py";
 import { useQuery, useUser } from "horizon-py/react";
 
 declare module "horizon-py" {
@@ -120,3 +120,42 @@ hz.call("rename");
 hz.call("rename", { name: 1 });
 // @ts-expect-error
 useUser().data?.thme;
+
+const results = await hz.transaction((tx) => {
+  tx("tasks").insert(task, { returning: true });
+  tx("tasks").update([{ id: "a", due: now(600) }]);
+  tx("people").remove({ id: "a", $hz_v$: 1 });
+  tx<{ id: number }>("undeclared").removeAll([1]);
+});
+results[0].id;
+const [person] = await hz.transaction<[{ id: string }]>(async (tx) => tx("people").insert({ name: "" }));
+hz.transaction(() => {}).catch((error: HorizonError) => [error.write, error.document]);
+// @ts-expect-error
+hz.transaction((tx) => tx("taks"));
+// @ts-expect-error
+hz.transaction((tx) => tx("tasks").insert({ ws: "w" }));
+// @ts-expect-error
+hz.transaction((tx) => tx("tasks").fetch());
+// @ts-expect-error
+person.name;
+
+const [versioned] = await board.fetch({ versions: true });
+const versions: (number | undefined)[] = [
+  versioned.$hz_v$,
+  versioned.latest[0].$hz_v$,
+  (await tasks.find("a").watch({ versions: true }))?.$hz_v$,
+  useQuery(board, { versions: true }).data?.[0].author?.$hz_v$,
+  versioned.due?.getTime(),
+];
+for (const each of await tasks.fetch({ versions: true })) await tasks.replace({ ...each, title: "t" });
+// @ts-expect-error
+row.$hz_v$;
+
+declare const AsyncStorage: {
+  getItem(key: string): Promise<string | null>;
+  setItem(key: string, value: string): Promise<void>;
+  removeItem(key: string): Promise<void>;
+};
+Horizon({ storage: AsyncStorage });
+Horizon({ storage: sessionStorage });
+tasks.filter(and(...["a"].map((word) => ({ title: ilike(word) })))).filter(and(...[]));

@@ -16,6 +16,8 @@ class Relay:
         self._prefix = prefix.encode()
         self.port = None
         self.sockets_opened = 0
+        self.bytes_a_second = None
+        """Of what the server sends."""
         self._down = False
         self._links = set()
         self._tasks = set()
@@ -69,12 +71,14 @@ class Relay:
 
     async def _carry(self, reader, writer, link, is_answer):
         with contextlib.suppress(OSError):
-            while data := await reader.read(65536):
+            while data := await reader.read(8192 if self.bytes_a_second else 65536):
                 if self._prefix and (line := re.match(rb"(GET|POST) (/.*)", data, re.DOTALL)):
                     if not line[2].startswith(self._prefix + b"/"):
                         break
                     data = line[1] + b" " + line[2].removeprefix(self._prefix)
                 self.sockets_opened += data.startswith(b"GET /horizon HTTP")
+                if is_answer and self.bytes_a_second:
+                    await asyncio.sleep(len(data) / self.bytes_a_second)
                 if not (is_answer and link.deaf):
                     writer.write(data)
                     await writer.drain()

@@ -197,3 +197,20 @@ async def test_reads_retry_by_themselves_and_writes_do_not(site, tab):
         const {code, retry} = await flaky.insert({id: 1}).catch((error) => error);
         return [code, retry, await flaky.fetch(), await flaky.watch(), refused.size];
     """) == ["unavailable", True, [], [], 3]
+
+
+async def test_a_fetch_over_a_slow_link_is_not_taken_for_silence(site, tab):
+    """400 rows of 8 KB at 30 KB a second, with the link and the keepalive 20 times as quick."""
+    await site.gateway.admin.put("notes", *({"id": n, "text": "x" * 8000} for n in range(400)))
+    site.relay.bytes_a_second = 20 * 30_000
+    opened = site.relay.sockets_opened
+    await tab.run("window.fetched = record(Horizon({keepalive: 1})('notes').fetch())")
+    await tab.expect("[fetched.values[0]?.length, fetched.error]", [400, None])
+    assert site.relay.sockets_opened == opened + 1
+
+
+async def test_one_row_that_takes_longer_than_the_keepalive_arrives_in_the_end(site, tab):
+    await site.gateway.admin.put("notes", {"id": 1, "text": "x" * 1_000_000})
+    site.relay.bytes_a_second = 1_000_000
+    await tab.run("window.fetched = record(Horizon({keepalive: 0.25})('notes').fetch())")
+    await tab.expect("fetched.values[0]?.[0].text.length", 1_000_000)

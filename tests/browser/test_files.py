@@ -64,12 +64,12 @@ async def get(project):
 
 
 @pytest.mark.parametrize("name", ["horizon.js", "horizon.mjs"])
-async def test_client_is_under_15_kb_gzipped(get, name):
+async def test_client_is_under_17_kb_gzipped(get, name):
     plain, text = await get(f"/horizon/{name}")
     zipped, body = await get(f"/horizon/{name}", {"Accept-Encoding": "gzip, br"})
     assert (plain.content_type, zipped.headers["Content-Encoding"]) == ("text/javascript", "gzip")
     assert gzip.decompress(body) == text
-    assert len(body) <= 15_000
+    assert len(body) <= 17_000
     assert text.endswith(f"//# sourceMappingURL={name}.map\n".encode())
     source_map = json.loads((await get(f"/horizon/{name}.map"))[1])
     assert "../src/horizon.ts" in source_map["sources"]

@@ -69,3 +69,9 @@ async def test_the_package_runs_without_a_window(serve):
     host = gateway.url.removeprefix("http://")
     output = await node("--input-type=module", "--eval", script, host, cwd=HERE)
     assert json.loads(output) == ["true,true,unconnected", True, [104, 105]]
+
+
+@pytest.mark.parametrize("store", ["sqlite"], indirect=True)
+async def test_a_login_lasts_in_an_asynchronous_storage(serve):
+    gateway = await serve(SCHEMA, allow_passwords=True)
+    assert await node(HERE / "storage.mjs", gateway.url.removeprefix("http://")) == "done\n"

@@ -82,6 +82,7 @@ export function makeConnection(options: LinkOptions, identity: Identity) {
           },
           trusted: requests.flush,
           lost: drop,
+          patience: requests.patience,
         });
       } catch (error) {
         const why = (error as Error).message;

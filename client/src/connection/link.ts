@@ -29,6 +29,8 @@ export interface LinkEvents {
   /** Requests may be sent again. */
   trusted(): void;
   lost(cause?: HorizonError): void;
+  /** For how many keepalive intervals the server may be silent. */
+  patience(): number;
 }
 
 export interface Link {
@@ -52,7 +54,8 @@ export function openLink(options: LinkOptions, hello: object, events: LinkEvents
   let lastId = HANDSHAKE;
   let greeted = false;
   let closed = false;
-  let silent = true;
+  // The intervals that have begun since the last sign of life.
+  let silent = 1;
   let unsent = 0;
   // The keepalive whose answer will end the doubt.
   let doubted = 0;
@@ -72,7 +75,7 @@ export function openLink(options: LinkOptions, hello: object, events: LinkEvents
   }
 
   function probe(): void {
-    silent = true;
+    silent = 1;
     // Measured first, or the keepalive's own departure would count as progress.
     unsent = socket.bufferedAmount;
     if (greeted) send({ request_id: ++lastId, type: "keepalive" });
@@ -81,11 +84,12 @@ export function openLink(options: LinkOptions, hello: object, events: LinkEvents
   function checkPulse(): void {
     // A keepalive waits its turn behind a large upload, whose progress is a sign of life too.
     if (!silent || socket.bufferedAmount < unsent) probe();
-    else events.lost(failure("unreachable", "The server stopped answering.", true));
+    else if (silent++ >= events.patience())
+      events.lost(failure("unreachable", "The server stopped answering.", true));
   }
 
   function receive(frame: Frame): void {
-    silent = false;
+    silent = 0;
     if (frame.request_id === HANDSHAKE && frame.error === undefined) {
       greeted = true;
       mostBytes = frame.max_message_size ?? mostBytes;

@@ -27,6 +27,8 @@ export interface Handle {
 interface Entry {
   request: Request;
   attempts: number;
+  /** How many sockets were lost before its rows had all arrived. */
+  losses: number;
   /** Its id on the present socket, or 0. */
   id: number;
   size?: number;
@@ -95,8 +97,15 @@ export function makeRequests() {
   return {
     flush,
 
+    /**
+     * A socket tells nothing of a frame until it is whole, so a large row on a slow link looks like
+     * silence. A read that starts again is given twice as long each time, and so arrives in the end.
+     */
+    patience: () =>
+      2 ** [...sent.values()].reduce((most, { losses }) => Math.min(Math.max(most, losses), 6), 0),
+
     add(request: Request): Handle {
-      const entry = { request, attempts: 0, id: 0 };
+      const entry = { request, attempts: 0, losses: 0, id: 0 };
       entries.add(entry);
       send(entry);
       return {
@@ -117,7 +126,7 @@ export function makeRequests() {
       entry.answered = true;
       if (frame.error === undefined) {
         if (frame.state === "complete") forget(entry);
-        if (frame.state === "synced") entry.attempts = 0;
+        if (frame.state === "synced") entry.attempts = entry.losses = 0;
         entry.request.receive(frame);
       } else if (frame.retry && !entry.request.once) {
         unsend(entry);
@@ -141,7 +150,10 @@ export function makeRequests() {
     detach(cause?: HorizonError, blame = false): void {
       link = undefined;
       const lost = [...sent.values()];
-      lost.forEach(unsend);
+      for (const entry of lost) {
+        unsend(entry);
+        entry.losses++;
+      }
       let suspects = blame ? lost.filter((entry) => !entry.answered) : [];
       if (cause?.code === "message_too_large") {
         suspects = suspects.sort((a, b) => (b.size ?? 0) - (a.size ?? 0)).slice(0, 1);

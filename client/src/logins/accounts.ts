@@ -35,6 +35,7 @@ export function makeAccounts(base: string, session: Session): Logins {
   const call = <T>(run: () => Promise<T>) => eagerResult(async () => [await run()]);
 
   async function inTurn<T>(run: () => Promise<T>): Promise<T> {
+    await session.loading();
     const end = await session.turns.take();
     return run().finally(end);
   }
@@ -69,6 +70,14 @@ export function makeAccounts(base: string, session: Session): Logins {
       }),
     );
 
+  function logOut(): Promise<void> {
+    revoke(session.current());
+    session.change({});
+    // Other tabs wait for this turn when the server ends their sockets, and then find the logout.
+    session.turns.take().then((end) => end());
+    return sendLogouts();
+  }
+
   connection.status.changes(({ type }) => type === "ready").subscribe(sendLogouts);
   sendLogouts();
 
@@ -90,19 +99,17 @@ export function makeAccounts(base: string, session: Session): Logins {
       }),
     signup: (username, password) => logIn("signup", { username, password }, true),
     login: (username, password) => logIn("login", { username, password }),
-    logout() {
-      revoke(session.current());
-      session.change({});
-      // Other tabs wait for this turn when the server ends their sockets, and then find the logout.
-      session.turns.take().then((end) => end());
-      return sendLogouts();
-    },
+    // The login that is to end must be read first. If it cannot be, it is at least overwritten.
+    logout: () => session.loading()?.then(logOut, logOut) ?? logOut(),
     changePassword: (old, password) =>
       logIn("change_password", { old_password: old, password }, true),
     requestReset: (username) => call(async () => void (await post("request_reset", { username }))),
     resetPassword: (code, password) => logIn("reset_password", { code, password }),
     requestVerification: () =>
-      call(async () => void (await post("request_verification", proof(session.current())))),
+      call(async () => {
+        await session.loading();
+        await post("request_verification", proof(session.current()));
+      }),
     verifyEmail: (code) => call(() => post("verify_email", { code }) as Promise<{ email: string }>),
   };
 }

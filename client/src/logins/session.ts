@@ -8,11 +8,12 @@ import { type Connection, DEAD_LOGIN, makeConnection } from "../connection/conne
 import type { Frame } from "../connection/link";
 import { failure } from "../errors";
 import { makeVariable } from "../result";
-import type { LoginDetails, Options } from "../types/client";
+import type { LoginDetails, LoginStorage, Options } from "../types/client";
 import type { HorizonError } from "../types/results";
 import { sameJson } from "../values";
+import { givenStore } from "./given";
 import { askForToken, keepFresh } from "./outside";
-import { type Login, memoryStore, pinnedStore, sharedStore } from "./storage";
+import { browserStorage, type Login, memoryStore, pinnedStore, sharedStore } from "./storage";
 import { claimsOf, isGuest, isUnexpired, takeTokenFromAddress } from "./tokens";
 import { makeTurns, SETTLING, sleep } from "./turns";
 
@@ -23,19 +24,28 @@ const loginEnded = () => failure("login_ended", "The login has ended. Log in aga
 const isSame = (a: Login, b: Login) =>
   a.key || b.key ? a.key === b.key : a.token === b.token && a.ended === b.ended;
 
-function openStore(base: string, path: string, authType: Options["authType"]) {
+/** `seed` puts a token from the options or the address into the store, once that is read. */
+function openStore(
+  base: string,
+  path: string,
+  authType: Options["authType"],
+  storage?: LoginStorage,
+) {
   const { token, storeLocally = true } = typeof authType === "object" ? authType : {};
-  let store = storeLocally && typeof token !== "function" ? sharedStore(base, path) : memoryStore();
+  const lasting = () =>
+    storage && storage !== browserStorage() ? givenStore(storage, base) : sharedStore(base, path);
+  const kept = storeLocally && typeof token !== "function" ? lasting() : memoryStore();
+  const own = typeof token === "string" && token;
+  const store = own ? pinnedStore(kept) : kept;
   const linked = takeTokenFromAddress();
-  if (token && typeof token === "string") {
-    const stored = store.get();
-    store = pinnedStore(store);
-    store.set(stored.token === token ? stored : { token, from: "app" });
-  } else if (linked && !token) {
+
+  function seed(): void {
+    const stored = kept.get();
+    if (own) store.set(stored.token === own ? stored : { token: own, from: "app" });
     // Anybody can send a link with a token, so one that is refused must not cost the stored login.
-    store.set({ token: linked, from: "address", fallback: store.get() });
+    else if (linked && !token) store.set({ token: linked, from: "address", fallback: stored });
   }
-  return store;
+  return { store, seed };
 }
 
 /** What takes the place of a login that the server has refused. */
@@ -49,9 +59,11 @@ function successor({ token, from, fallback }: Login, code: string): Login {
 
 export function makeSession(
   { base, path }: { base: string; path: string },
-  { authType = "unauthenticated", ...options }: Options,
+  { authType = "unauthenticated", storage, ...options }: Options,
 ) {
-  const store = openStore(base, path, authType);
+  const { store, seed } = openStore(base, path, authType, storage);
+  let isLoaded = !store.load?.();
+  if (isLoaded) seed();
   const turns = makeTurns(store.name);
   const method = typeof authType === "string" ? authType : "token";
   const given = typeof authType === "object" ? authType.token : undefined;
@@ -92,12 +104,23 @@ export function makeSession(
     announce();
   }
 
+  /** Waits for an asynchronous storage. What was asked meanwhile was meant for its login. */
+  async function load(): Promise<void> {
+    await store.load?.();
+    if (isLoaded) return;
+    isLoaded = true;
+    seed();
+    follow(!store.get().ended);
+  }
+
   function start(): void {
     stopListening ??= store.listen(() => racing || follow());
     follow();
   }
 
   async function hello(signal: AbortSignal): Promise<object> {
+    if (!isLoaded) await load();
+    if (signal.aborted) return {};
     follow();
     if (!held.token && !held.ended && method === "anonymous") {
       // The turn lasts until the new guest is stored, so that tabs opened together make one.
@@ -192,6 +215,9 @@ export function makeSession(
     },
   );
 
+  // If it fails, connecting tries again and tells the app.
+  if (!isLoaded) load().catch(() => {});
+
   return {
     connection,
     store,
@@ -200,10 +226,13 @@ export function makeSession(
     ended,
     details,
     start,
+    /** A promise while the stored login has yet to be read. */
+    loading: () => (isLoaded ? undefined : load()),
     /** The login that the server knows this client by. */
     current: (): Login => [store.get(), held].find(({ token }) => token) ?? {},
     hasToken: () => Boolean(store.get().key) || isUnexpired(store.get().token ?? outside),
     change(next: Login): void {
+      isLoaded = true;
       store.set(next);
       follow();
       // The source may have a token of somebody else by now, or none.

@@ -22,23 +22,35 @@ export interface LoginStore {
   listen(changed: () => void): () => void;
   /** Logins that were dropped here, and that the server has yet to end. */
   logouts(update?: (logins: Login[]) => Login[]): Login[];
+  /** For a store that must be read first: starts that, and gives a promise while it lasts. */
+  load?(): Promise<void> | undefined;
   /** The name of the lock under which tabs change it, if they share it. */
   name?: string;
 }
 
 /** The stock client's key, which holds a token for each path and knows nothing of hosts. */
 const STOCK = "horizon-jwt";
-const LOGIN = "horizon-login ";
-const LOGOUTS = "horizon-logouts ";
+export const LOGIN = "horizon-login ";
+export const LOGOUTS = "horizon-logouts ";
 
 // The `storage` event reaches only other pages.
 const clientsOfThisPage = new Set<() => void>();
 
-function browserStorage(): Storage | undefined {
+export function browserStorage(): Storage | undefined {
   try {
     return globalThis.window?.localStorage;
   } catch {
     // The browser's settings forbid it.
+    return undefined;
+  }
+}
+
+export function parseEntry<T extends object>(text?: string | null): T | undefined {
+  try {
+    const value = JSON.parse(text ?? "");
+    return value && typeof value === "object" ? value : undefined;
+  } catch {
+    // Nothing is there, or something else wrote there.
     return undefined;
   }
 }
@@ -75,10 +87,9 @@ export function sharedStore(base: string, path: string): LoginStore {
 
   function read<T extends object>(entry: string): T | undefined {
     try {
-      const value = unsaved.get(entry) ?? JSON.parse(storage?.getItem(entry) ?? "");
-      return value && typeof value === "object" ? value : undefined;
+      return (unsaved.get(entry) as T | undefined) ?? parseEntry(storage?.getItem(entry));
     } catch {
-      // Nothing is there, or something else wrote there.
+      // The browser's settings forbid it.
       return undefined;
     }
   }

@@ -22,7 +22,8 @@ export function isUnexpired(token?: string): boolean {
 /** An OAuth login comes back with its token in the address, where links and history would leak it. */
 export function takeTokenFromAddress(): string | null {
   const { location, history } = globalThis.window ?? {};
-  const token = new URLSearchParams(location?.search).get("horizon_token");
+  if (!location) return null;
+  const token = new URLSearchParams(location.search).get("horizon_token");
   if (token !== null) {
     const address = new URL(location.href);
     const isOther = (pair: string) => !new URLSearchParams(pair).has("horizon_token");

@@ -5,11 +5,15 @@ import { lookup } from "./order";
 import { same } from "./selection";
 
 /** `given` laid over `stored`. Objects merge; all else replaces. */
-function merge(stored: Wire, given: Wire, now: Wire): Wire {
+function merge(stored: Wire, given: Wire, now: number): Wire {
   if (Array.isArray(given)) return given.map((item) => merge(undefined, item, now));
   if (!isObject(given)) return given;
   const { $hz_now$, $hz_unset$, $hz_add$, $hz_push$, $hz_pull$ } = given;
-  if ($hz_now$) return now;
+  if ($hz_now$) {
+    const time = new Date(now + ($hz_now$[0] ?? 0) * 1000);
+    // The server refuses what is no time.
+    return Number.isNaN(+time) ? stored : encode(time, "document");
+  }
   if ($hz_unset$) return undefined;
   // The server refuses an operator on a value of another type.
   if ($hz_add$ !== undefined)
@@ -30,8 +34,8 @@ function merge(stored: Wire, given: Wire, now: Wire): Wire {
 /** Gives the document after the write, or `undefined` for none. */
 export type Effect = (stored: Row | undefined, given: Row) => Row | undefined;
 
-export function effectOf(verb: string): Effect {
-  const now = encode(new Date(), "document");
+/** `now` is in milliseconds. */
+export function effectOf(verb: string, now: number): Effect {
   return (stored, given) => {
     if (verb === "remove") return undefined;
     if (verb === "insert" && stored) return stored;

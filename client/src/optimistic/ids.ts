@@ -31,7 +31,7 @@ export function makeIds() {
       if (!named.length) return request;
       return {
         ...request,
-        waits: () => named.some((id) => !settled.has(id)),
+        waits: () => request.waits?.() || named.some((id) => !settled.has(id)),
         begin(userId) {
           if (request.once && named.some((id) => settled.get(id) === null)) {
             throw failure("document_missing", "It names a document whose own write has failed.");

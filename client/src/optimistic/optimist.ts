@@ -5,7 +5,9 @@
 // by the version of its row, or by a snapshot asked for after the answer. A watch that shows a guess
 // for longer than PATIENCE after the answer is asked for again.
 
+import type { WriteRequest } from "../queries/writes";
 import { isObject, keyOf, type Row, VERSION, type Wire } from "../values";
+import { type Cursors, makeCursors } from "./cursors";
 import { type Effect, effectOf } from "./effects";
 import { makeIds } from "./ids";
 import { makeOverlay, type Overlay, type Watcher } from "./overlay";
@@ -37,6 +39,7 @@ export interface Ledger {
   /** The collection of each write that is sent and not answered. */
   inFlight: Map<object, string>;
   overlays: Set<Overlay>;
+  cursors: Cursors;
   real(value: Wire): Wire;
 }
 
@@ -48,6 +51,7 @@ export function makeOptimist() {
     drafts: new Map(),
     inFlight: new Map(),
     overlays: new Set(),
+    cursors: makeCursors(ids.real),
     real: ids.real,
   };
   let sweeping: ReturnType<typeof setTimeout> | undefined;
@@ -69,15 +73,16 @@ export function makeOptimist() {
     }
   }
 
-  function guess(verb: string, { collection, data }: Row) {
+  /** Adds one write's guesses to the drafts, and tells no watch yet. */
+  function draftWrite({ type: verb, options: { collection, data } }: WriteRequest, now: number) {
     const drafts = ledger.drafts.get(collection) ?? new Map<string, Draft>();
     ledger.drafts.set(collection, drafts);
-    const effect = effectOf(verb);
+    const effect = effectOf(verb, now);
     const watching = overlaysOf(collection);
     const flight = {};
     const standIns = new Map<Guess, string>();
 
-    const guesses = (data as Wire[]).map((document) => {
+    const guesses = data.map((document) => {
       const made: Guess = { verb, effect, given: ids.real(document) };
       const makesId = ["store", "insert", "upsert"].includes(verb);
       if (!isObject(document) || (document.id === undefined && !makesId)) return undefined;
@@ -130,17 +135,34 @@ export function makeOptimist() {
         clearTimeout(sweeping);
         sweeping = setTimeout(sweep);
       }, PATIENCE);
-      for (const overlay of [...ledger.overlays]) overlay.update();
     }
 
+    return { watching, sent: () => ledger.inFlight.set(flight, collection), settle };
+  }
+
+  /** The writes of one request. Each watch shows them all at once, and takes them back at once. */
+  function guess(writes: WriteRequest[]) {
+    const now = Date.now();
+    const parts = writes.map((write) => draftWrite(write, now));
     return {
       show() {
-        for (const overlay of watching) overlay.update();
+        for (const overlay of new Set(parts.flatMap((part) => part.watching))) overlay.update();
       },
-      sent: () => ledger.inFlight.set(flight, collection),
-      settle,
+      sent() {
+        for (const part of parts) part.sent();
+      },
+      /** `results` has a list for each write, or none if the request failed. */
+      settle(results: Wire[][]) {
+        for (const [at, part] of parts.entries()) part.settle(results[at] ?? []);
+        for (const overlay of [...ledger.overlays]) overlay.update();
+      },
     };
   }
 
-  return { guess, bind: ids.bind, overlay: (watcher: Watcher) => makeOverlay(ledger, watcher) };
+  return {
+    guess,
+    cursors: ledger.cursors,
+    bind: ids.bind,
+    overlay: (watcher: Watcher) => makeOverlay(ledger, watcher),
+  };
 }

@@ -121,6 +121,7 @@ export function makeOverlay(ledger: Ledger, watcher: Watcher): Overlay {
         : undefined;
     // An equal row stays the same object, so that the app hears of no change.
     row = [own, memo.row].find((other) => other && row && sameJson(other, row)) ?? row;
+    if (row && row !== own) ledger.cursors.note(wanted, row, draft.guesses);
     Object.assign(memo, { guesses: draft.guesses, own, row });
     return row;
   }

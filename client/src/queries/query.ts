@@ -3,7 +3,7 @@
 import type { Untyped } from "../types/schema";
 import { encode, isObject, mapFields, type Row } from "../values";
 import { checkArguments, selector, takeOptions } from "./arguments";
-import type { Read } from "./present";
+import { cursorOf, type Read } from "./present";
 import { type Context, makeReads } from "./reads";
 
 export const NARROWING = ["findAll", "order", "above", "below", "limit"];
@@ -69,10 +69,7 @@ export function makeQuery(context: Context, read: Read, allowed: string[]): Row 
     },
     after(...values: Untyped[]) {
       check("after", values, 1, read.order !== undefined);
-      // The rest of the document is of no use to the server, and may be large.
-      const names = ["id", ...(read.order?.[0] ?? []).map((field) => [field].flat()[0] as string)];
-      const start = Object.fromEntries(names.map((name) => [name, values[0][name]]));
-      return extend({ after: encode(start, "call") });
+      return extend({ after: encode(cursorOf(read, values[0]), "call") });
     },
     pluck(...values: unknown[]) {
       check("pluck", values.flat(), 100, !read.aggregate);

@@ -8,6 +8,7 @@ import { makeResult, type Sink } from "../result";
 import type { Term } from "../types/queries";
 import type { Untyped } from "../types/schema";
 import { canonical, decode, type Row, type Wire } from "../values";
+import { noteIncluded } from "./copies";
 import { present, type Read } from "./present";
 import { makeRows, type RowChange, type Rows } from "./rows";
 
@@ -21,14 +22,27 @@ export interface Context {
   lazyWrites?: boolean;
 }
 
-/** Asked at each sending, because the user may differ after a reconnect. */
-type ReadFor = (userId: Wire) => Read;
+/** What one subscriber's request reads. */
+interface Source {
+  /** Asked at each sending, because the user may differ after a reconnect. */
+  readFor(userId: Wire): Read;
+  /** The read, unless that depends on the user. */
+  fixed?: Read;
+  waits?(): boolean;
+}
 
-function fetch(context: Context, readFor: ReadFor, sink: Sink<unknown>, fixed?: Read) {
+interface ReadOptions {
+  rawChanges?: boolean;
+  versions?: boolean;
+}
+
+function fetch(context: Context, source: Source, sink: Sink<unknown>, { versions }: ReadOptions) {
+  const { readFor, fixed, waits } = source;
   let read: Read;
   let rows: Row[];
   const request: Request = {
     type: "query",
+    waits,
     begin(userId) {
       rows = [];
       read = readFor(userId);
@@ -37,7 +51,7 @@ function fetch(context: Context, readFor: ReadFor, sink: Sink<unknown>, fixed?: 
     receive({ data = [], state }) {
       for (const row of data) rows.push(row);
       if (state !== "complete") return;
-      sink.next(present(read, rows));
+      sink.next(present(read, rows, versions));
       sink.complete();
     },
     fail: sink.error,
@@ -56,22 +70,20 @@ const initialChanges = (rows: Row[], ordered: unknown) => [
 
 /**
  * `shown` is what the server has said. Each sending gathers a new snapshot in `loading`, and the
- * app hears only how that differs.
+ * app hears only how that differs. It hears once for each frame, which holds a transaction whole.
  */
-function watch(
-  context: Context,
-  readFor: ReadFor,
-  sink: Sink<unknown>,
-  raw: boolean,
-  fixed?: Read,
-) {
+function watch(context: Context, source: Source, sink: Sink<unknown>, options: ReadOptions) {
+  const { readFor, fixed, waits } = source;
+  const { rawChanges: raw, versions } = options;
   let read: Read;
   let shown: Rows | undefined;
   let loading: Rows | undefined;
   let told: Row[] | undefined;
-  const overlay = raw
-    ? undefined
-    : context.optimist?.overlay({ publish, restart: () => handle?.restart() });
+  // A guess has no version, and the one before it would make a conditional write fail.
+  const overlay =
+    raw || versions
+      ? undefined
+      : context.optimist?.overlay({ publish, restart: () => handle?.restart() });
   // An overlay may hold back what the server says, but keeps its order.
   const inTurn = overlay?.inTurn ?? ((step: () => void) => step());
 
@@ -81,7 +93,7 @@ function watch(
     const before = told;
     if (before?.length === rows.length && rows.every((row, at) => row === before[at])) return;
     told = [...rows];
-    sink.next(present(read, rows));
+    sink.next(present(read, rows, versions));
   }
 
   function take({ data = [], state }: Frame): void {
@@ -92,11 +104,16 @@ function watch(
       loading = undefined;
       overlay?.synced();
     }
-    if (raw && !loading) for (const change of changes) sink.next(decode(change));
+    if (!raw || loading) return;
+    for (const change of changes) {
+      if (change.new_val) noteIncluded(change.new_val, read);
+      sink.next(decode(change));
+    }
   }
 
   const request: Request = {
     type: "subscribe",
+    waits,
     begin(userId) {
       read = readFor(userId);
       inTurn(() => {
@@ -124,13 +141,23 @@ function watch(
 export function makeReads(
   context: Context,
   described: Read | string,
-  readFor: ReadFor = () => described as Read,
+  readFor: Source["readFor"] = () => described as Read,
 ): Term<Untyped, Untyped> {
   const fixed = typeof described === "string" ? undefined : described;
+
+  function source(): Source {
+    const cursor = fixed && context.optimist?.cursors.lookUp(context.connection, fixed);
+    if (!cursor) return { readFor, fixed };
+    const waits = () => !cursor.isFinal;
+    return { readFor: () => ({ ...fixed, after: cursor.after }), fixed, waits };
+  }
+
+  const start = (run: typeof fetch) => (options?: ReadOptions) =>
+    makeResult<Untyped>((sink) => run(context, source(), sink, { ...options }));
+
   return {
     key: () => `${context.name} ${canonical(described)}`,
-    fetch: () => makeResult((sink) => fetch(context, readFor, sink, fixed)),
-    watch: ({ rawChanges = false }: { rawChanges?: boolean } = {}) =>
-      makeResult<Untyped>((sink) => watch(context, readFor, sink, rawChanges, fixed)),
+    fetch: start(fetch),
+    watch: start(watch),
   };
 }

@@ -5,15 +5,28 @@ import { eagerResult, promisedResult } from "../result";
 import type { Untyped } from "../types/schema";
 import { decode, encode, isObject, type Row, type Wire } from "../values";
 import { checkArguments, selector, takeOptions } from "./arguments";
+import { withoutIncluded } from "./copies";
 import { documentOf } from "./present";
 import type { Context } from "./reads";
 
 const VERBS = ["store", "insert", "upsert", "replace", "update", "remove", "removeAll"];
 
-function sendOnce(context: Context, type: string, options: Row): Promise<Wire[]> {
-  return new Promise((resolve, reject) => {
+/** A write as it is sent, alone or in a transaction. */
+export interface WriteRequest {
+  type: string;
+  options: { collection: string; data: Wire[]; returning?: true };
+}
+
+export interface Prepared extends WriteRequest {
+  /** Whether the app gave an array, and so gets one. */
+  isBatch: boolean;
+}
+
+/** Gives the items of the answer. `writes` are those that the request consists of. */
+export function sendOnce(context: Context, type: string, options: Row, writes?: WriteRequest[]) {
+  return new Promise<Wire[]>((resolve, reject) => {
     const items: Wire[] = [];
-    const guess = type === "call" ? undefined : context.optimist?.guess(type, options);
+    const guess = writes && context.optimist?.guess(writes);
     context.request(
       {
         type,
@@ -25,7 +38,7 @@ function sendOnce(context: Context, type: string, options: Row): Promise<Wire[]>
         receive({ data = [], state }) {
           for (const item of data) items.push(item);
           if (state !== "complete") return;
-          guess?.settle(items);
+          guess?.settle(type === "transaction" ? items : [items]);
           resolve(items);
         },
         fail(error) {
@@ -40,12 +53,13 @@ function sendOnce(context: Context, type: string, options: Row): Promise<Wire[]>
   });
 }
 
-function outcomeOf(item: Wire): Untyped {
+export function outcomeOf(item: Wire): Untyped {
   if (item.error) return fromServer(item);
   return item.doc ? documentOf(item.doc) : decode(item);
 }
 
-function write(context: Context, verb: string, collection: string, values: unknown[]) {
+/** Checks and copies the arguments of a verb. */
+export function prepare(verb: string, collection: string, values: unknown[]): Prepared {
   const { returning } = takeOptions(values, 1, ["returning"]);
   const [given] = values;
   if (verb === "removeAll" && !Array.isArray(given)) {
@@ -55,24 +69,35 @@ function write(context: Context, verb: string, collection: string, values: unkno
   const type = verb === "removeAll" ? "remove" : verb;
   const isBatch = verb !== "remove" && Array.isArray(given);
   const data = (isBatch ? given : [given]).map((document) =>
-    encode(type === "remove" ? selector(document) : document, "document"),
+    type === "remove"
+      ? encode(selector(document), "document")
+      : withoutIncluded(verb, collection, document, encode(document, "document")),
   );
+  return { type, options: { collection, data, ...(returning && { returning: true }) }, isBatch };
+}
 
+/** Runs a write now, or under `lazyWrites` for each subscriber. */
+export const start = (context: Context, run: () => Promise<Untyped[]>, isBatch?: boolean) =>
+  (context.lazyWrites ? promisedResult : eagerResult)(run, isBatch);
+
+function write(context: Context, prepared: Prepared) {
+  const { type, options, isBatch } = prepared;
   async function run() {
-    if (!data.length) return [];
-    const options = { collection, data, ...(returning && { returning: true }) };
-    const outcomes = (await sendOnce(context, type, options)).map(outcomeOf);
+    if (!options.data.length) return [];
+    const outcomes = (await sendOnce(context, type, options, [prepared])).map(outcomeOf);
     // In a batch each document succeeds or fails by itself.
     if (!isBatch && outcomes[0] instanceof Error) throw outcomes[0];
     return outcomes;
   }
-  return (context.lazyWrites ? promisedResult : eagerResult)(run, isBatch);
+  return start(context, run, isBatch);
 }
 
+/** An object with a method for each verb. */
+export const withVerbs = (act: (verb: string, values: unknown[]) => unknown): Row =>
+  Object.fromEntries(VERBS.map((verb) => [verb, (...values: unknown[]) => act(verb, values)]));
+
 export const makeWrites = (context: Context, collection: string): Row =>
-  Object.fromEntries(
-    VERBS.map((verb) => [verb, (...values: unknown[]) => write(context, verb, collection, values)]),
-  );
+  withVerbs((verb, values) => write(context, prepare(verb, collection, values)));
 
 export function call(context: Context, name: string, args: unknown = {}) {
   if (typeof name !== "string" || !isObject(args)) {

@@ -2,7 +2,7 @@ import type { Tests } from "./conditions";
 import type { Combined, Readable, Term } from "./queries";
 import type { Events, HorizonError, Result, State } from "./results";
 import type { AnyDocument, Collections, Functions, Id, Presets, Untyped } from "./schema";
-import type { Collection, Operators } from "./writes";
+import type { Collection, Operators, Queue } from "./writes";
 
 export interface Status {
   type: "unconnected" | "ready" | "error" | "disconnected";
@@ -67,6 +67,16 @@ export interface Call {
   ): Result<NoInfer<Value>>;
 }
 
+/** Queues the writes of a transaction. It is used as the client is. */
+export interface Transaction {
+  <Name extends keyof Collections>(
+    collection: Name,
+  ): Queue<Collections[Name], Name extends keyof Presets ? Presets[Name] : never>;
+  <T extends object = Undeclared<AnyDocument>>(
+    collection: [T] extends [never] ? keyof Collections : string,
+  ): Queue<T>;
+}
+
 export interface Client extends Logins {
   <Name extends keyof Collections>(
     collection: Name,
@@ -76,6 +86,10 @@ export interface Client extends Logins {
   ): Collection<T>;
   /** Runs a function on the server. It is sent at most once. */
   call: Call;
+  /** Applies all the writes that `build` queues, or none. Gives the result of each, in order. */
+  transaction<Results extends unknown[] = Untyped[]>(
+    build: (tx: Transaction) => unknown,
+  ): Result<NoInfer<Results>>;
   connect(onError?: (error: HorizonError) => void): void;
   disconnect(): void;
   status: Events<Status, State<Status>>;
@@ -101,6 +115,13 @@ export interface Client extends Logins {
 /** Gives a token of an identity provider, or nothing if nobody is logged in there. */
 export type TokenSource = () => string | null | undefined | PromiseLike<string | null | undefined>;
 
+/** Keeps logins between launches, as `localStorage` and React Native's AsyncStorage do. */
+export interface LoginStorage {
+  getItem(key: string): string | null | undefined | PromiseLike<string | null | undefined>;
+  setItem(key: string, value: string): unknown;
+  removeItem(key: string): unknown;
+}
+
 export interface Options {
   host?: string;
   secure?: boolean;
@@ -111,6 +132,8 @@ export interface Options {
     | "anonymous"
     | "token"
     | { token: string | TokenSource; storeLocally?: boolean };
+  /** Where the login is kept, if not in `localStorage`. */
+  storage?: LoginStorage;
   /** Show this client's writes in its watches before the server has answered. */
   optimistic?: boolean;
   /** Seconds between checks that the server still answers. */

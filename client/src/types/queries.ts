@@ -15,9 +15,21 @@ export interface Readable<Value> {
   key(): string;
 }
 
+/** Rows, and those included in them, with `$hz_v$`. A row that is cut to some fields has none. */
+export type WithVersions<V> = unknown extends V
+  ? V
+  : V extends readonly unknown[]
+    ? { [K in keyof V]: WithVersions<V[K]> }
+    : V extends { id: unknown }
+      ? { [K in keyof V]: WithVersions<V[K]> } & { $hz_v$?: number }
+      : V;
+
 export interface Term<Value, Row> extends Readable<Value> {
-  watch(options: { rawChanges: true }): Result<Change<Row>>;
-  watch(options?: { rawChanges?: false }): Result<Value>;
+  fetch(options: { versions: true }): Result<WithVersions<Value>>;
+  fetch(options?: { versions?: boolean }): Result<Value>;
+  watch(options: { rawChanges: true; versions?: boolean }): Result<Change<Row>>;
+  watch(options: { rawChanges?: false; versions: true }): Result<WithVersions<Value>>;
+  watch(options?: { rawChanges?: false; versions?: boolean }): Result<Value>;
 }
 
 /** A query that gives `Value`, and takes the fields `Needs` from the row that it is included in. */

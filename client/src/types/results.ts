@@ -3,6 +3,9 @@ export interface HorizonError extends Error {
   code: string;
   /** Whether nothing was changed and the same request may succeed later. */
   retry: boolean;
+  /** In a transaction that one write made fail: its index, and that of the document within it. */
+  write?: number;
+  document?: number;
 }
 
 export interface Observer<T> {

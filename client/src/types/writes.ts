@@ -14,7 +14,7 @@ export interface Operators {
   push<Item>(...items: Item[]): Push<Item>;
   pull<Item>(...items: Item[]): Pull<Item>;
   add(amount: number): Add;
-  /** The server's time. In a filter, it may be moved by a number of seconds. */
+  /** The server's time. It may be moved by a number of seconds. */
   now(seconds?: number): Now;
   /** Removes the field. */
   unset(): Unset;
@@ -23,7 +23,7 @@ export interface Operators {
 export type Stored<V> = V extends Date
   ? V | Now
   : V extends Uint8Array
-    ? V | ArrayBuffer
+    ? Uint8Array | ArrayBuffer
     : V extends object
       ? { [K in keyof V]: Stored<V[K]> }
       : V;
@@ -71,6 +71,20 @@ export interface Collection<T, Preset = never> extends Query<T> {
   replace: Write<Whole<T, Preset> & Named<T>, T>;
   upsert: Write<Patch<T>, T>;
   update: Write<Patch<T> & Named<T>, T>;
-  remove(document: IdOf<T> | Named<T>, options?: WriteOptions): Result<Written<T>>;
-  removeAll(documents: readonly (IdOf<T> | Named<T>)[], options?: WriteOptions): BatchResult<T>;
+  remove(document: IdOf<T> | Written<T>, options?: WriteOptions): Result<Written<T>>;
+  removeAll(documents: readonly (IdOf<T> | Written<T>)[], options?: WriteOptions): BatchResult<T>;
+}
+
+/** Its result comes with those of the whole transaction. */
+export type QueuedWrite<Input> = (given: Input | readonly Input[], options?: WriteOptions) => void;
+
+/** A collection in a transaction. */
+export interface Queue<T, Preset = never> {
+  store: QueuedWrite<Whole<T, Preset>>;
+  insert: QueuedWrite<Whole<T, Preset>>;
+  replace: QueuedWrite<Whole<T, Preset> & Named<T>>;
+  upsert: QueuedWrite<Patch<T>>;
+  update: QueuedWrite<Patch<T> & Named<T>>;
+  remove(document: IdOf<T> | Written<T>, options?: WriteOptions): void;
+  removeAll(documents: readonly (IdOf<T> | Written<T>)[], options?: WriteOptions): void;
 }

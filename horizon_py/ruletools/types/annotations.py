@@ -6,7 +6,15 @@ from typing import Any
 from msgspec import inspect
 
 from horizon_py.functions.signatures import Function
-from horizon_py.ruletools.types.typescript import ANY, Member, array, literal, object_type, union
+from horizon_py.ruletools.types.typescript import (
+    ANY,
+    BYTES,
+    Member,
+    array,
+    literal,
+    object_type,
+    union,
+)
 
 _Record = (
     inspect.StructType | inspect.DataclassType | inspect.TypedDictType | inspect.NamedTupleType
@@ -16,7 +24,6 @@ _PLAIN: dict[str, tuple[type[inspect.Type], ...]] = {
     "boolean": (inspect.BoolType,),
     "number": (inspect.IntType, inspect.FloatType),
     "Date": (inspect.DateTimeType,),
-    "Uint8Array": (inspect.BytesType, inspect.ByteArrayType, inspect.MemoryViewType),
     "string": (
         *(inspect.StrType, inspect.UUIDType, inspect.DecimalType),
         *(inspect.DateType, inspect.TimeType, inspect.TimeDeltaType),
@@ -68,6 +75,8 @@ class Signatures:
                 return f"[{', '.join(self._type(item, sent) for item in info.item_types)}]"
             case inspect.DictType():
                 return object_type([], self._type(info.value_type, sent))
+            case inspect.BytesType() | inspect.ByteArrayType() | inspect.MemoryViewType():
+                return "Uint8Array" if sent else BYTES
         if isinstance(info, _Record):
             return self._record(info, sent)
         return next((name for name, kinds in _PLAIN.items() if isinstance(info, kinds)), ANY)

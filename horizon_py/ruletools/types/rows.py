@@ -14,11 +14,19 @@ from horizon_py.rules.model.patterns import (
     Typed,
     options_of,
 )
-from horizon_py.ruletools.types.typescript import ANY, Member, array, literal, object_type, union
+from horizon_py.ruletools.types.typescript import (
+    ANY,
+    BYTES,
+    Member,
+    array,
+    literal,
+    object_type,
+    union,
+)
 from horizon_py.store.base import USERS
 
-_KINDS = {"integer": "number", "date": "Date", "binary": "Uint8Array"}
-_PSEUDOTYPES = {"TIME": "Date", "BINARY": "Uint8Array"}
+_KINDS = {"integer": "number", "date": "Date", "binary": BYTES}
+_PSEUDOTYPES = {"TIME": "Date", "BINARY": BYTES}
 
 
 def row_type(collection: str, shape: Pattern | None, presets: Collection[Path]) -> str:

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from typing import Final, NamedTuple
 
 ANY: Final = "any"
+BYTES: Final = 'ReturnType<Uint8Array["slice"]>'
+"""`Uint8Array<ArrayBuffer>`, which `Blob` asks for, in a form that TypeScript before 5.7 reads."""
 
 _NAME = re.compile(r"[A-Za-z_$][A-Za-z0-9_$]*")
 _SIMPLE = re.compile(r"\w+(\[\])*")

@@ -91,6 +91,8 @@ if (row) {
   const due: Date | null | undefined = row.due;
   const spot: [number, number] | null | undefined = row.spot;
   const file: Uint8Array | null | undefined = row.file;
+  if (row.file) new Blob([row.file]);
+  await tasks.update({ id: row.id, file: new Uint8Array(new SharedArrayBuffer(1)) });
   const texts: (string | undefined)[] = [row.id, row.author, row.by?.name];
   const count: number = row.count + row.number;
 }

@@ -46,11 +46,18 @@ export interface Call {
     } ? Value : never>;
     <Value = [keyof Functions] extends [never] ? Untyped : never>(name: [NoInfer<Value>] extends [never] ? never : string, args?: object): Result<NoInfer<Value>>;
 }
+/** Queues the writes of a transaction. It is used as the client is. */
+export interface Transaction {
+    <Name extends keyof Collections>(collection: Name): Queue<Collections[Name], Name extends keyof Presets ? Presets[Name] : never>;
+    <T extends object = Undeclared<AnyDocument>>(collection: [T] extends [never] ? keyof Collections : string): Queue<T>;
+}
 export interface Client extends Logins {
     <Name extends keyof Collections>(collection: Name): Collection<Collections[Name], Name extends keyof Presets ? Presets[Name] : never>;
     <T extends object = Undeclared<AnyDocument>>(collection: [T] extends [never] ? keyof Collections : string): Collection<T>;
     /** Runs a function on the server. It is sent at most once. */
     call: Call;
+    /** Applies all the writes that `build` queues, or none. Gives the result of each, in order. */
+    transaction<Results extends unknown[] = Untyped[]>(build: (tx: Transaction) => unknown): Result<NoInfer<Results>>;
     connect(onError?: (error: HorizonError) => void): void;
     disconnect(): void;
     status: Events<Status, State<Status>>;
@@ -72,6 +79,12 @@ export interface Client extends Logins {
 }
 /** Gives a token of an identity provider, or nothing if nobody is logged in there. */
 export type TokenSource = () => string | null | undefined | PromiseLike<string | null | undefined>;
+/** Keeps logins between launches, as `localStorage` and React Native's AsyncStorage do. */
+export interface LoginStorage {
+    getItem(key: string): string | null | undefined | PromiseLike<string | null | undefined>;
+    setItem(key: string, value: string): unknown;
+    removeItem(key: string): unknown;
+}
 export interface Options {
     host?: string;
     secure?: boolean;
@@ -81,6 +94,8 @@ export interface Options {
         token: string | TokenSource;
         storeLocally?: boolean;
     };
+    /** Where the login is kept, if not in `localStorage`. */
+    storage?: LoginStorage;
     /** Show this client's writes in its watches before the server has answered. */
     optimistic?: boolean;
     /** Seconds between checks that the server still answers. */
@@ -187,12 +202,34 @@ export interface Readable<Value> {
     /** The same text for equal queries of one client. */
     key(): string;
 }
+/** Rows, and those included in them, with `$hz_v$`. A row that is cut to some fields has none. */
+export type WithVersions<V> = unknown extends V ? V : V extends readonly unknown[] ? {
+    [K in keyof V]: WithVersions<V[K]>;
+} : V extends {
+    id: unknown;
+} ? {
+    [K in keyof V]: WithVersions<V[K]>;
+} & {
+    $hz_v$?: number;
+} : V;
 export interface Term<Value, Row> extends Readable<Value> {
+    fetch(options: {
+        versions: true;
+    }): Result<WithVersions<Value>>;
+    fetch(options?: {
+        versions?: boolean;
+    }): Result<Value>;
     watch(options: {
         rawChanges: true;
+        versions?: boolean;
     }): Result<Change<Row>>;
+    watch(options: {
+        rawChanges?: false;
+        versions: true;
+    }): Result<WithVersions<Value>>;
     watch(options?: {
         rawChanges?: false;
+        versions?: boolean;
     }): Result<Value>;
 }
 /** A query that gives `Value`, and takes the fields `Needs` from the row that it is included in. */
@@ -276,6 +313,9 @@ export interface HorizonError extends Error {
     code: string;
     /** Whether nothing was changed and the same request may succeed later. */
     retry: boolean;
+    /** In a transaction that one write made fail: its index, and that of the document within it. */
+    write?: number;
+    document?: number;
 }
 export interface Observer<T> {
     next?(value: T): void;
@@ -357,12 +397,12 @@ export interface Operators {
     push<Item>(...items: Item[]): Push<Item>;
     pull<Item>(...items: Item[]): Pull<Item>;
     add(amount: number): Add;
-    /** The server's time. In a filter, it may be moved by a number of seconds. */
+    /** The server's time. It may be moved by a number of seconds. */
     now(seconds?: number): Now;
     /** Removes the field. */
     unset(): Unset;
 }
-export type Stored<V> = V extends Date ? V | Now : V extends Uint8Array ? V | ArrayBuffer : V extends object ? {
+export type Stored<V> = V extends Date ? V | Now : V extends Uint8Array ? Uint8Array | ArrayBuffer : V extends object ? {
     [K in keyof V]: Stored<V[K]>;
 } : V;
 export type Merged<V> = V extends undefined ? V | Unset : V extends number ? V | Add : V extends Date | Uint8Array ? Stored<V> : V extends readonly (infer Item)[] ? Stored<V> | Push<Item> | Pull<Item> : V extends object ? {
@@ -408,8 +448,20 @@ export interface Collection<T, Preset = never> extends Query<T> {
     replace: Write<Whole<T, Preset> & Named<T>, T>;
     upsert: Write<Patch<T>, T>;
     update: Write<Patch<T> & Named<T>, T>;
-    remove(document: IdOf<T> | Named<T>, options?: WriteOptions): Result<Written<T>>;
-    removeAll(documents: readonly (IdOf<T> | Named<T>)[], options?: WriteOptions): BatchResult<T>;
+    remove(document: IdOf<T> | Written<T>, options?: WriteOptions): Result<Written<T>>;
+    removeAll(documents: readonly (IdOf<T> | Written<T>)[], options?: WriteOptions): BatchResult<T>;
+}
+/** Its result comes with those of the whole transaction. */
+export type QueuedWrite<Input> = (given: Input | readonly Input[], options?: WriteOptions) => void;
+/** A collection in a transaction. */
+export interface Queue<T, Preset = never> {
+    store: QueuedWrite<Whole<T, Preset>>;
+    insert: QueuedWrite<Whole<T, Preset>>;
+    replace: QueuedWrite<Whole<T, Preset> & Named<T>>;
+    upsert: QueuedWrite<Patch<T>>;
+    update: QueuedWrite<Patch<T> & Named<T>>;
+    remove(document: IdOf<T> | Written<T>, options?: WriteOptions): void;
+    removeAll(documents: readonly (IdOf<T> | Written<T>)[], options?: WriteOptions): void;
 }
 declare const Horizon: HorizonConstructor;
 export default Horizon;

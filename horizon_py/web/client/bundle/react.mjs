@@ -20,7 +20,7 @@ function onUserLeft(client, listener) {
     if (left) listener();
   });
 }
-function share(key, query, client, listener) {
+function share(key, watch, client, listener) {
   const shared = watches.get(key) ?? { state: LOADING, listeners: /* @__PURE__ */ new Set() };
   watches.set(key, shared);
   shared.listeners.add(listener);
@@ -30,7 +30,7 @@ function share(key, query, client, listener) {
   }
   function start() {
     if (shared.subscription && !shared.subscription.closed) return;
-    shared.subscription = query.watch().subscribe(show, (error) => show(void 0, error));
+    shared.subscription = watch().subscribe(show, (error) => show(void 0, error));
   }
   if (client && key !== client.me().key()) {
     shared.leaving ??= onUserLeft(client, () => {
@@ -64,14 +64,16 @@ function useHorizon() {
   if (!client) throw new Error("Wrap the app in <HorizonProvider client={Horizon()}>.");
   return client;
 }
-function useQuery(query, { keepPrevious = false } = {}) {
+function useQuery(query, { keepPrevious = false, versions = false } = {}) {
   if (query && typeof query.key !== "function") {
     throw new Error("useQuery takes a query, without fetch() or watch().");
   }
   const client = useContext(Context);
-  const key = query ? query.key() : "";
+  const key = query ? query.key() + (versions ? " versions" : "") : "";
+  const term = query;
+  const watch = () => versions ? term.watch({ versions }) : term.watch();
   const subscribe = useCallback(
-    (listener) => query ? share(key, query, client, listener) : () => {
+    (listener) => query ? share(key, watch, client, listener) : () => {
     },
     [key, client]
   );
