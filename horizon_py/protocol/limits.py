@@ -22,6 +22,9 @@ class Limits:
     max_examined_rows: int = _limit(100_000, "Rows that one read examines beyond its index.")
     max_filter_nodes: int = _limit(200, "Tests, `and`, `or` and `not` in one filter.")
     max_included_rows: int = _limit(10_000, "Rows that `include` adds to one read, in all.")
+    max_included_size: int = _limit(
+        64 * _MIB, "Bytes in the included rows that one read holds at once."
+    )
     max_watched_includes: int = _limit(
         30_000, "Included queries that the watches of one connection keep open."
     )

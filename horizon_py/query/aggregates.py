@@ -16,13 +16,14 @@ class Tally:
     def __init__(self, aggregate: Aggregate) -> None:
         self._function = aggregate.function
         self._field = aggregate.field or ()
+        self.ranks = aggregate.function in ("min", "max")
         self.count = 0
         # Exact, so that the value depends on the rows alone and not on the order of their changes.
         self._sum: int | Fraction = 0
         self._best: tuple[bytes, Json] | None = None
 
     def add(self, doc: Doc) -> None:
-        if self._function in ("min", "max"):
+        if self.ranks:
             if (rank := rank_of(self._function, self._field, doc)) is None:
                 return
             if self._best is None or rank < self._best[0]:
@@ -45,7 +46,7 @@ class Tally:
     def _value(self) -> Json:
         if self._function == "count":
             return self.count
-        if self._function in ("min", "max"):
+        if self.ranks:
             return self._best and self._best[1]
         try:
             divisor = self.count if self._function == "avg" else 1

@@ -121,6 +121,10 @@ class _Branch:
     async def drained(self) -> None:
         await self._tree.reply.drained()
 
+    def clear(self) -> None:
+        """Breaks the cycles, so that its rows are freed at once."""
+        self.items, self.stale, self.users, self._shown = [], {}, {}, None
+
     def touch(self) -> None:
         """Level by level, since many paths may lead to one query."""
         level = {self}
@@ -172,7 +176,7 @@ class JoinedWatch:
         self._root = _Branch(self, None, None)
         self._sent: list[Shown] = []
         self.synced = self._closed = False
-        self._unsynced = self._rows = 0
+        self._unsynced = self._rows = self._held_bytes = 0
         self._task: asyncio.Task[None] | None = None
         self._news = asyncio.Event()
         self._received: deque[tuple[_Branch, list[RowChange], bool]] = deque()
@@ -195,6 +199,10 @@ class JoinedWatch:
         self._caller.watches.discard(self)
         for watch in list(self._watches):
             watch.close()
+        for branch in (self._root, *self._branches.values()):
+            branch.clear()
+        self._sent = []
+        self._received.clear()
         if self._task and self._task is not asyncio.current_task():
             self._task.cancel()
 
@@ -306,6 +314,7 @@ class JoinedWatch:
     def _charge(self, branch: _Branch) -> None:
         budget = self._budget
         budget.check_included(max(self._rows, len(self._branches)))
+        budget.check_included_size(self._held_bytes)
         if branch.synced and branch.query and branch.watch and (view := branch.watch.view):
             before, cost = branch.charged, view.cost
             branch.charged = cost = cost if branch.query.overlaps else cost._replace(tallied=0)
@@ -324,6 +333,7 @@ class JoinedWatch:
                 included.users[item] = branch
         branch.stale[item] = None
         self._rows += branch is not self._root
+        self._held_bytes += size
         return item
 
     def _branch(self, include: Include, row: Doc) -> _Branch | None:
@@ -354,6 +364,7 @@ class JoinedWatch:
     def _release(self, owner: _Branch, item: _Item) -> None:
         owner.stale.pop(item, None)
         self._rows -= owner is not self._root
+        self._held_bytes -= item.size
         for branch in item.branches:
             if branch is None:
                 continue

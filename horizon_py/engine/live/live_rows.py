@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable
 from contextlib import aclosing
 from typing import NamedTuple
 
-from horizon_py.engine.live.summaries import summary_for
+from horizon_py.engine.live.summaries import Extremes, summary_for
 from horizon_py.engine.live.tracker import Tracker
 from horizon_py.engine.live.window import Event, Holder, Row, States, Window
 from horizon_py.engine.read.door import Found
@@ -163,7 +163,10 @@ class LiveRows:
     def close(self) -> None:
         self._on_news = _nothing  # Without this cycle, the rows are freed at once.
         self._feeds.forget(self.selection.collection, self)
-        self._drop(self._search)
+        self._search.close()
+        if self._tracker is not None:
+            self._tracker.close()
+            self._tracker = None
 
     async def load(self) -> None:
         """Read all rows afresh. Sets `outdated` again if that is already so when it ends."""
@@ -277,7 +280,7 @@ class LiveRows:
         pages = self._search.pages(most, None, opened, first_page=_FIRST_PAGE)
         async with aclosing(pages):
             async for found in pages:
-                rows += self._rows(found)
+                rows += await self._rows(found)
                 if horizon and rows and rows[-1].position > horizon.position:
                     return rows
         # So many that they fill the window: it is cheaper to read it than all of them.
@@ -310,7 +313,7 @@ class LiveRows:
         after = holder.horizon and holder.horizon.doc
         async with aclosing(self._search.pages(count, after, first_page=_FIRST_PAGE)) as pages:
             async for found in pages:
-                holder.extend(rows := self._rows(found))
+                holder.extend(rows := await self._rows(found))
                 self._check_size()
                 read += rows
         holder.horizon = read[-1] if read and len(read) == count else None
@@ -325,7 +328,12 @@ class LiveRows:
         pages = self._search.pages(None, first_page=_FIRST_PAGE, fields=self._fields)
         async with aclosing(pages):
             async for found in pages:
-                self.holder.extend([row for row in self._rows(found) if hash(row.key) not in heard])
+                rows = await self._rows(found)
+                fresh = [row for row in rows if hash(row.key) not in heard]
+                if isinstance(holder := self.holder, Extremes):  # Its keys may be long arrays.
+                    await self._budget.map(holder.extend, ([row] for row in fresh))
+                else:
+                    holder.extend(fresh)
                 self._check_size()
                 # A tracker would go on to note the verdict on the older state.
                 if self._changes and self._tracker is None:
@@ -334,15 +342,20 @@ class LiveRows:
                     if self.holder.put(await self._states(batch)) is None:
                         self.outdated = True
 
-    def _rows(self, found: Found) -> list[Row]:
-        position = self.selection.position
-        return [
-            Row(id_key(doc["id"]), at, doc, access)
-            for doc, access in found
-            if (at := b"-" if self._aggregate else position(doc))
-        ]
+    async def _rows(self, found: Found) -> list[Row]:
+        if self._aggregate:
+            return [Row(id_key(doc["id"]), b"-", doc, access) for doc, access in found]
+        position, pace, rows = self.selection.position, self._budget.pace, []
+        for doc, access in found:
+            if pace.is_up():
+                await pace.pause()
+            if at := position(doc):
+                rows.append(Row(id_key(doc["id"]), at, doc, access))
+        return rows
 
     async def _start_tracking(self) -> None:
+        if self._tracker is not None:
+            self._tracker.close()
         old, self._tracker = self._search, None
         following = Following(self._feeds, self._related_changed, self.missed)
         search = self._finder.search(
@@ -352,17 +365,12 @@ class LiveRows:
         try:
             reach = await search.prepare(lasting=True)
         finally:
-            self._drop(old)  # Only now, which keeps its feeds open.
+            old.close()  # Only now, which keeps its feeds open.
         if search.related is not None:
             self._tracker = Tracker(
                 search.related, reach, self.selection, self._doubt, self._reroute
             )
             search.weigh = self._tracker.weigh
-
-    def _drop(self, search: Search) -> None:
-        search.weigh = None
-        if search.related is not None:
-            search.related.close()
 
     def _related_changed(self, risky: bool) -> None:
         self.doubtful |= risky

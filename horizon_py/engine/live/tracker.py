@@ -60,6 +60,11 @@ class Tracker:
     def has_revisions(self) -> bool:
         return bool(self._stale or self._gains)
 
+    def close(self) -> None:
+        """Breaks the cycles, so that its entries are freed at once."""
+        self._entries.clear()
+        self._stale.clear()
+
     def revisit(self, entry: Entry) -> None:
         self._stale[entry.key] = entry
         self._on_doubt()

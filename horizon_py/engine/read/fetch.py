@@ -1,12 +1,13 @@
 """A one-time read, streamed at the reader's pace."""
 
 import time
-from contextlib import aclosing
+from contextlib import aclosing, closing
 
 from horizon_py.engine.read import includes
 from horizon_py.engine.read.door import Door, Found
 from horizon_py.engine.read.finder import Finder
 from horizon_py.engine.read.joins import Joiner
+from horizon_py.engine.read.search import Search
 from horizon_py.engine.state.budget import Budget
 from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.state.guard import Guard
@@ -100,9 +101,12 @@ class Fetch:
             search = finder.search(selection, access, sandbox, budget)
             found = await search.filter([doc]) if doc and selection.place(doc) else []
             return await self._deliver(access, found, complete=True)
-        search = await finder.start(selection, access, sandbox, budget)
-        if read.aggregate:
-            row = await search.aggregate(read.aggregate)
+        with closing(await finder.start(selection, access, sandbox, budget)) as search:
+            return await self._read_all(search, access)
+
+    async def _read_all(self, search: Search, access: ReadAccess) -> None:
+        if aggregate := self._read.aggregate:
+            row = await search.aggregate(aggregate)
             await self._show(access, [])
             await self._send(access, [row], complete=True)
             return None
@@ -134,7 +138,8 @@ class Fetch:
                 # A slow read must not outlast the membership that let the read begin.
                 selection = Selection.of(self._widened)
                 search = self._finder.search(selection, access, door.guard.sandbox, budget)
-                found = await search.filter([doc for doc, _ in found])
+                with closing(search):
+                    found = await search.filter([doc for doc, _ in found])
             docs = await door.show(access, found, budget.pace)
             if joiner:
                 docs = await joiner.join(self._read, docs)

@@ -18,7 +18,7 @@ from horizon_py.rules.compile.filter_syntax import check_patterns, filter_fields
 from horizon_py.rules.model.masks import ALL, Mask, only
 
 OVERLAPPING_AT_ONCE: Final = 8
-"""Aggregates that overlap are charged when they end, so few of them run together."""
+"""Queries that overlap may each read the same rows, and are charged only when they end."""
 
 
 def widened(read: Read) -> Read:
@@ -90,7 +90,7 @@ def identity(values: dict[Path, Json] | None) -> Hashable:
 
 
 class Overlaps:
-    """Tells which included aggregates of one read go through rows that another has been through.
+    """Tells which included queries of one read may go through the same rows as another.
 
     `findAll({room: outer("id")}).count()` counts each message once, however many rooms there are.
     `above({score: outer("score")}).count()` counts the same rows again for each outer row, and
@@ -105,13 +105,13 @@ class Overlaps:
 
     def add(self, include: Include, values: dict[Path, Json]) -> bool:
         """Whether this query may overlap one that was added before."""
-        if not include.sample.aggregate or include.links is not None:
+        if include.links is not None:
             return False
         self._open[group := self._group(include, values)] += 1
         return self._open[group] > 1
 
     def remove(self, include: Include, values: dict[Path, Json]) -> None:
-        if include.sample.aggregate and include.links is None:
+        if include.links is None:
             self._open[group := self._group(include, values)] -= 1
             if not self._open[group]:
                 del self._open[group]

@@ -1,7 +1,8 @@
 """Reads the included queries of a page of rows: each distinct one once, and all together."""
 
+import asyncio
 from collections.abc import Hashable
-from contextlib import aclosing
+from contextlib import aclosing, closing
 from itertools import islice
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from horizon_py.engine.read.short_reads import read_short
 from horizon_py.engine.state.budget import Budget
 from horizon_py.engine.state.tasks import together
 from horizon_py.protocol.frames import encode
-from horizon_py.query.aggregates import tally
+from horizon_py.query.aggregates import Tally
 from horizon_py.query.keys import token_of
 from horizon_py.query.requests import Aggregate, Include, Read
 from horizon_py.query.selection import Selection
@@ -24,6 +25,7 @@ from horizon_py.rules.judge.alike import singled_out
 
 _QUERIES_AT_ONCE = 128
 _FIRST_PAGE = 32
+_INCLUDES_AT_ONCE = 4
 _COUNTED_FOR_ONE_EXAMINED = 50
 """A store counts an index range about so much faster than the gateway goes through its rows."""
 
@@ -52,10 +54,14 @@ class Joiner:
         self._budget = budget
         self._included = 0
         self._read = 0
+        self._held_bytes = 0
+        """Of the included rows of the page that is being joined."""
+        self._reading = asyncio.Semaphore(_INCLUDES_AT_ONCE)
         self._overlaps = includes.Overlaps()
 
     async def join(self, read: Read, rows: list[Doc]) -> list[Doc]:
         """The rows of the `widened` read, with what the read includes."""
+        self._held_bytes = 0
         joined = await self._join(read, rows)
         self._included += sum(row.rows for row in joined)
         self._budget.check_included(self._included)
@@ -90,8 +96,12 @@ class Joiner:
         self._budget.ask(len(wanted))
         results: list[list[Doc]] = []
         for start in range(0, len(wanted), _QUERIES_AT_ONCE):
-            queries = await self._authorized(include, wanted[start : start + _QUERIES_AT_ONCE])
-            results += await self._read_all(queries, sample.aggregate)
+            async with self._reading:
+                queries = await self._authorized(include, wanted[start : start + _QUERIES_AT_ONCE])
+                overlapping = any(query.overlaps for query in queries)
+                step = includes.OVERLAPPING_AT_ONCE if overlapping else _QUERIES_AT_ONCE
+                for first in range(0, len(queries), step):
+                    results += await self._read_all(queries[first : first + step], sample.aggregate)
         flat = [doc for result in results for doc in result]
         nested = iter(await self._join(sample, flat)) if sample.include else None
         cells: dict[Hashable, _Cell] = {None: _Cell(includes.value_of(sample, []), 0, 0)}
@@ -136,14 +146,13 @@ class Joiner:
         self, queries: list[_Query], aggregate: Aggregate | None
     ) -> list[list[Doc]]:
         await self._budget.pace.pause()
+        self._note(0, 0)  # Once another include has passed a limit, there is no use reading on.
         await self._finder.source.ensure(queries[0].selection, queries[0].access.wanted)
         results = await self._short(queries, aggregate)
         rest = [place for place in range(len(queries)) if place not in results]
-        overlapping = any(queries[place].overlaps for place in rest)
-        step = includes.OVERLAPPING_AT_ONCE if overlapping else _QUERIES_AT_ONCE
-        for some in (rest[start : start + step] for start in range(0, len(rest), step)):
-            longer = await together([self._rows(queries[place], aggregate) for place in some])
-            results.update(zip(some, longer, strict=True))
+        if rest:
+            longer = await together([self._rows(queries[place], aggregate) for place in rest])
+            results.update(zip(rest, longer, strict=True))
         return [results[place] for place in range(len(queries))]
 
     async def _short(
@@ -162,10 +171,11 @@ class Joiner:
         pages = await read_short(self._finder.source, search, list(alike.values()), aggregate)
         short = {at: found for at, found in zip(alike, pages, strict=True) if found is not None}
         if aggregate:
-            self._note(len(short))
-            return {
-                at: [tally(aggregate, (doc for doc, _ in found))] for at, found in short.items()
-            }
+            self._note(len(short), 0)
+            tallies = {at: Tally(aggregate) for at in short}
+            for at, found in short.items():
+                await search.add_up(tallies[at], found)
+            return {at: [tally.row()] for at, tally in tallies.items()}
         shown = iter(await self._shown(access, [row for found in short.values() for row in found]))
         return {at: list(islice(shown, len(found))) for at, found in short.items()}
 
@@ -173,26 +183,30 @@ class Joiner:
         selection, access, overlaps = query
         budget = self._budget
         await budget.pace.pause()
-        search = await self._finder.start(selection, access, self._door.guard.sandbox, budget)
-        if aggregate:
-            self._note(1)
-            row = await search.aggregate(aggregate, _FIRST_PAGE)
-            if overlaps:
-                counted = row["value"] if aggregate.function == "count" else 0
-                cost = search.tallied or counted // _COUNTED_FOR_ONE_EXAMINED
-                budget.examine(cost, includes.overlap_advice)
-            return [row]
-        rows = []
-        async with aclosing(search.pages(access.limit, first_page=_FIRST_PAGE)) as pages:
-            async for found in pages:
-                rows += await self._shown(access, found)
-        return rows
+        sandbox = self._door.guard.sandbox
+        with closing(await self._finder.start(selection, access, sandbox, budget)) as search:
+            if aggregate:
+                self._note(1, 0)
+                row = await search.aggregate(aggregate, _FIRST_PAGE)
+                if overlaps:
+                    counted = row["value"] if aggregate.function == "count" else 0
+                    cost = search.tallied or counted // _COUNTED_FOR_ONE_EXAMINED
+                    budget.examine(cost, includes.overlap_advice)
+                return [row]
+            rows = []
+            async with aclosing(search.pages(access.limit, first_page=_FIRST_PAGE)) as pages:
+                async for found in pages:
+                    rows += await self._shown(access, found)
+            return rows
 
     async def _shown(self, access: ReadAccess, found: Found) -> list[Doc]:
-        self._note(len(found))
-        return await self._door.show(access, found, self._budget.pace)
+        docs = await self._door.show(access, found, self._budget.pace)
+        self._note(len(docs), len(encode(docs)))
+        return docs
 
-    def _note(self, count: int) -> None:
+    def _note(self, count: int, size: int) -> None:
         """Stops the reading early. A row that is included many times is read once."""
         self._read += count
+        self._held_bytes += size
         self._budget.check_included(self._read)
+        self._budget.check_included_size(self._held_bytes)

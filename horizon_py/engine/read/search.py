@@ -20,8 +20,9 @@ from horizon_py.query.selection import Selection
 from horizon_py.query.values import ID, Doc
 from horizon_py.rules.judge.access import ReadAccess, RowAccess
 from horizon_py.rules.model.binding import loosen
-from horizon_py.rules.model.conditions import NOTHING_READ, Facts, holds_quickly
+from horizon_py.rules.model.conditions import NOTHING_READ, Facts, all_of, holds_quickly
 from horizon_py.rules.model.metering import Deferred, meter
+from horizon_py.rules.model.narrowing import slices
 from horizon_py.sandbox.pool import Sandbox
 
 RowJudge: TypeAlias = Callable[[Doc, Facts], RowAccess | None]
@@ -30,6 +31,18 @@ Weigh: TypeAlias = Callable[[RowJudge, list[Doc]], Awaitable[list[RowAccess | No
 _SMALLEST_FILTERED_PAGE = 32
 _LONGEST_LIST = 2000
 _MOST_ANSWERS = 10_000
+_FEW_WAYS = 4
+_MOST_PAIRS = 2000
+_LINKS_TO_COME = 20
+
+
+def _multiplies(reach: Reach) -> bool:
+    """Whether a filter's many values, each paired with each link, make too many slices."""
+    return any(
+        ways > _FEW_WAYS
+        and ways * (len(list(reach.drivers[exists].values())) + _LINKS_TO_COME) > _MOST_PAIRS
+        for exists, ways in reach.driven_ways().items()
+    )
 
 
 class Search:
@@ -72,6 +85,12 @@ class Search:
         self.weigh: Weigh | None = None
         """Takes the place of `related.evaluate`, for one who keeps track of the evidence."""
 
+    def close(self) -> None:
+        """Frees its related documents at once, so that the garbage collector need not."""
+        self.weigh = None
+        if self.related is not None:
+            self.related.close()
+
     async def prepare(self, *, lasting: bool = False) -> Reach:
         """Read the related documents that can narrow the scan."""
         access, related = self.access, self.related
@@ -80,8 +99,16 @@ class Search:
             stops = access.limit is not None or all(self.selection.clauses)
             await related.list_links(access.conditions(), _LONGEST_LIST if stops else None)
         listed = {} if related is None else related.listed
-        self._reach = Reach(access.condition, listed, lasting=lasting)
-        return self._reach
+        reach = Reach(access.condition, listed, lasting=lasting)
+        if access.wanted is not True and _multiplies(reach):
+            # Go by the filter's values or by the links, but not by each pair of them.
+            if self._source.narrow(self.selection, slices(access.wanted)):
+                reach = Reach(access.condition, {}, lasting=lasting)
+            else:
+                reach = Reach(replace(access, wanted=True).condition, listed, lasting=lasting)
+                reach.might = all_of([loosen(access.wanted), reach.might])
+        self._reach = reach
+        return reach
 
     async def admit(self, docs: list[Doc]) -> list[RowAccess | None]:
         """The access to each document, or None where it is left out.
@@ -147,9 +174,15 @@ class Search:
         async with aclosing(pages):
             async for found in pages:
                 self.tallied += len(found)
-                for doc, _ in found:
-                    tally.add(doc)
+                await self.add_up(tally, found)
         return tally.row()
+
+    async def add_up(self, tally: Tally, found: Found) -> None:
+        if tally.ranks:  # The key of a long array takes long to make.
+            await self.budget.map(tally.add, (doc for doc, _ in found))
+        else:
+            for doc, _ in found:
+                tally.add(doc)
 
     def counting_plan(self, aggregate: Aggregate) -> Plan | None:
         """The ranges for the store to count, if that gives the aggregate."""
@@ -181,6 +214,7 @@ class Search:
         if limit == 0:
             return
         selection = self.selection if after is None else self.selection.starting_after(after)
+        await self.budget.pace.pause()
         self.examined, lacking = 0, self.access.limit
         sorts = selection.sorting or self._source.plan_to_sort(selection, self.access.wanted)
         if sorts:

@@ -72,6 +72,12 @@ class Budget:
             message = f"include() may add {most} rows to a read. Give the queries limits."
             raise HorizonError(Code.TOO_MANY_ROWS, message)
 
+    def check_included_size(self, held_bytes: int) -> None:
+        """For the included rows that are in memory together, each counted once."""
+        if held_bytes > (most := self._limits.max_included_size):
+            message = f"include() may hold {most} bytes at once. Use pluck() or limit() in it."
+            raise HorizonError(Code.MESSAGE_TOO_LARGE, message)
+
     def check_row_size(self, included_bytes: int) -> None:
         """For what includes add to one row. A row is never split over frames."""
         if included_bytes > (most := self._limits.max_message_size):
@@ -116,16 +122,17 @@ class Budget:
             try:
                 gauge.refill()
                 return test(row)
-            except Deferred as caught:
-                deferred = caught
+            except Deferred as deferred:
+                # Keeping the exception would make a cycle through its traceback, and hold the rows.
+                key, run = deferred.key, deferred.run
             finally:
                 gauge.left = math.inf
                 meter.reset(outer)
                 self.spend_matching(time.thread_time() - began)
-            gauge.outcomes[deferred.key] = await self._run_in_thread(deferred), deferred
+            gauge.outcomes[key] = await self._run_in_thread(run), run
 
-    async def _run_in_thread(self, deferred: Deferred) -> bool:
-        if deferred.run is None:
+    async def _run_in_thread(self, run: Callable[[], bool] | None) -> bool:
+        if run is None:
             raise HorizonError(Code.TOO_MANY_ROWS, "An array is too long to test with now().")
         lock = self.pace.thread = self.pace.thread or asyncio.Lock()
         async with lock:
@@ -133,7 +140,7 @@ class Budget:
             clock = _ThreadMeter(most / 1000 - self.match_seconds, most * STEPS_A_MILLISECOND)
             try:
                 outcome, seconds = await asyncio.get_running_loop().run_in_executor(
-                    _threads, Context().run, _timed, deferred.run, clock
+                    _threads, Context().run, _timed, run, clock
                 )
             finally:
                 clock.seconds = 0  # Stops the thread, if the request was cancelled.

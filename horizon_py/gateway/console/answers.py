@@ -9,6 +9,7 @@ from aiohttp import web
 from horizon_py.auth.admin import Admin
 from horizon_py.config.settings import Settings
 from horizon_py.errors import Code, HorizonError
+from horizon_py.functions.project import Project
 from horizon_py.gateway.console import files
 from horizon_py.gateway.console.history import KEPT, SECONDS, History
 from horizon_py.gateway.console.request_text import box_options
@@ -93,7 +94,7 @@ class Answers:
         self._history = history
         self._admin = Admin(engine)
         self._refusals = RefusalReports(engine.refusals)
-        self._checked: tuple[Metadata, Doc] | None = None
+        self._checked: tuple[Metadata, Project, Doc] | None = None
 
     async def close(self) -> None:
         await self._admin.close()
@@ -107,9 +108,11 @@ class Answers:
 
     async def rules(self, request: web.Request) -> Json:
         metadata, ruleset = self._engine.catalog.metadata, self._engine.catalog.stored_rules
-        if self._checked is None or self._checked[0] != metadata:
-            self._checked = metadata, await asyncio.to_thread(rules_report, metadata, ruleset)
-        return self._checked[1]
+        project = self._shared.functions.project
+        if self._checked is None or self._checked[:2] != (metadata, project):
+            report = await asyncio.to_thread(rules_report, metadata, ruleset, project)
+            self._checked = metadata, project, report
+        return self._checked[2]
 
     async def activity(self, request: web.Request) -> Json:
         return {

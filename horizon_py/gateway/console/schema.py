@@ -2,6 +2,7 @@
 
 import math
 
+from horizon_py.functions.project import Project
 from horizon_py.query.indexes import EACH, Index
 from horizon_py.query.values import Doc, Json
 from horizon_py.rules.compile.rule import KEYS, Rule
@@ -100,14 +101,14 @@ def _keys(spec: Json) -> list[tuple[str, Json]]:
     return [(key, spec[key]) for key in (*known, *sorted(spec.keys() - KEYS.keys()))]
 
 
-def rules_report(metadata: Metadata, ruleset: Ruleset) -> Doc:
+def rules_report(metadata: Metadata, ruleset: Ruleset, project: Project | None) -> Doc:
     """It blocks for as long as `check` takes. A rule comes once for each of its templates."""
     stored = from_stored(metadata.rules)
     return {
         "rules": [_rule(rule) for rule in ruleset.rules],
         "warnings": [
             {"rule": found.rule, "kind": found.kind, "message": found.message}
-            for found in check_stored(metadata)
+            for found in check_stored(metadata, project)
         ],
         "conditions": sorted(stored.conditions.items()),
         "checks": sorted(stored.checks.items()),

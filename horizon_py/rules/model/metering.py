@@ -54,8 +54,8 @@ class Meter:
 
     def __init__(self, steps: float) -> None:
         self.allowance = self.left = steps
-        self.outcomes: dict[Hashable, tuple[bool, Deferred]] = {}
-        """Of the deferred tests. Each `Deferred` keeps alive the values that its key names."""
+        self.outcomes: dict[Hashable, tuple[bool, object]] = {}
+        """Of the deferred tests, each with its `run`, which keeps alive the values in its key."""
 
     def refill(self) -> None:
         self.left = self.allowance

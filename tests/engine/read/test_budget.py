@@ -8,6 +8,7 @@ import threading
 import aiohttp
 import pytest
 
+from horizon_py.engine.state.router import Router
 from horizon_py.protocol.frames import FRAME_BYTES
 from horizon_py.protocol.limits import Limits
 from horizon_py.rules.model import conditions
@@ -191,6 +192,36 @@ async def test_a_document_that_is_included_many_times(serve, way):
     in_one_row = {"all": NOTES | {"include": {"file": file}}}
     error = await refusal(ids(ann, way, limit=1, include=in_one_row))
     assert error.code == "message_too_large" and "to one row" in str(error)
+
+
+@both_ways
+async def test_the_included_rows_that_a_read_holds_are_bounded_in_bytes(serve, way):
+    gateway = await serve(OPEN, limits=Limits(max_included_size=500_000))
+    await gateway.admin.put("files", *({"id": n, "text": "x" * 100_000} for n in range(6)))
+    await gateway.admin.put("notes", *({"id": n} for n in range(6)))
+    ann, include = await gateway.user("ann"), {"f": FILES | {"find": {"id": call("outer", "id")}}}
+    assert await ids(ann, way, limit=4, include=include) == [0, 1, 2, 3]
+    assert "may hold 500000 bytes" in str(await refusal(ids(ann, way, include=include)))
+
+
+@pytest.mark.parametrize("field", ["score", "unindexed"])
+async def test_the_values_of_a_filter_are_not_paired_with_every_link(serve, monkeypatch, field):
+    where = "where = \"exists('members', {room: outer('room'), user: userId()})\""
+    members = '[collections.members]\nindexes = ["user"]\n'
+    gateway = await serve(members + OPEN.replace("aggregate = true", where))
+    admin, ann = gateway.admin, await gateway.user("ann")
+    await admin.put("members", *({"id": n, "user": "ann", "room": n} for n in range(100)))
+    await admin.put("notes", *({"id": n, "room": n, field: n} for n in (1, 2, 150, 999)))
+    routes, file = [], Router._file
+    monkeypatch.setattr(Router, "_file", lambda *args: routes.append(1) or file(*args))
+    options = {"filter": {field: call("oneOf", list(range(200)))}}
+    watch = await ann.watch("notes", **options)
+    assert watch.ids == await ann.ids("notes", **options) == [1, 2]
+    assert len(routes) < 1000
+    await admin.put("members", *({"user": "ann", "room": n} for n in (150, 999)))
+    await admin.put("members", {"id": 1}, verb="remove")
+    await admin.put("notes", {"id": 3, "room": 150, field: 3})
+    await watch.shows([2, 3, 150], ordered=False)
 
 
 async def test_the_limit_of_an_answer_over_http_holds_for_includes(serve):

@@ -1,5 +1,6 @@
 """Where in a collection a condition can hold, given the link values that are known."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Protocol, TypeAlias
 
@@ -41,6 +42,10 @@ class Reach:
 
     def _loosened(self, node: Leaf, allowing: bool) -> Condition:
         return node if is_steady(node) or (allowing and node in self.drivers) else allowing
+
+    def driven_ways(self) -> Counter[Exists]:
+        """How many slices each value of each driver stands for."""
+        return Counter(way.through[0] for way in self._ways if way.through)
 
     def slices(self, values_of: Callable[[Links], Iterable[Values]] | None = None) -> list[Slice]:
         found = []

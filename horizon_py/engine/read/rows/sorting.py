@@ -38,13 +38,15 @@ class Sorter:
 
     async def add(self, page: Sequence[Doc]) -> None:
         selection, enough, pace = self._selection, self._enough, self._pace
-        if enough is None or not selection.sorting or len(self._rows) + len(page) <= enough:
+        cuts = selection.sorting and enough and len(self._rows) + len(page) > enough
+        values = column(page, selection.order[0]) if cuts else []
+        # An array's key may take long to make, and a page is ranked in one piece.
+        if not (enough and values) or list in map(type, values):
             for doc in page:
                 if pace.is_up():
                     await pace.pause()
                 self._keep(doc)
             return
-        values = column(page, selection.order[0])
         ranking = selection.ranking(values)
 
         def end() -> int:
