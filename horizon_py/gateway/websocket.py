@@ -1,7 +1,8 @@
 """One open websocket (RFC 6455): its messages, pings and close.
 
-The sans-I/O core of `websockets` parses and checks what arrives. What is sent needs only a head
-of two to ten bytes. That is made here, since the library's way costs a sixth of a delivery.
+The sans-I/O core of `websockets` parses and checks what arrives, but for the one usual kind of
+frame. What is sent needs only a head of two to ten bytes. That is made here, since the library's
+way would add a third to the cost of a delivery.
 
 Frames are parsed as they arrive, so a ping is answered while the session takes no messages.
 Reading pauses once enough messages wait, which slows the client through TCP. The peer's close,
@@ -18,9 +19,16 @@ from websockets.protocol import Protocol, Side
 from horizon_py.errors import Code
 from horizon_py.gateway.backlog import PIECE_BYTES, Backlog
 
+try:
+    from websockets.speedups import apply_mask
+except ImportError:  # It was installed without its C extension.
+    from websockets.utils import apply_mask
+
 TEXT: Final = Opcode.TEXT
 
-_FINAL = 0x80
+_FINAL = _MASKED = 0x80
+_WHOLE_TEXT = _FINAL | TEXT
+_MASK_BYTES = 4
 _SHORT, _MEDIUM = 125, 0xFFFF
 _READ_AHEAD = 128 * 1024
 _MESSAGE_OVERHEAD = 64
@@ -51,6 +59,8 @@ class WebSocket(asyncio.Protocol):
         "_ending",
         "_fragments",
         "_frames_parsed",
+        "_in_parser",
+        "_largest",
         "_messages",
         "_messages_size",
         "_parser",
@@ -63,6 +73,9 @@ class WebSocket(asyncio.Protocol):
         self.transport = transport
         self.closed = False
         self._parser = Protocol(Side.SERVER, max_size=largest, logger=_parser_log)
+        self._largest = largest
+        self._in_parser = 0
+        """The bytes that the parser has been fed and not given back. At 0 it is between frames."""
         self._unparsed = b""
         """What arrived while there was no room for it. Reading is paused until it is parsed."""
         self._frames_parsed = 0
@@ -109,23 +122,46 @@ class WebSocket(asyncio.Protocol):
 
     def _parse(self, data: bytes) -> bytes:
         """Gives the part of `data` that must wait: for room, or for the loop's next turn."""
-        parser, at = self._parser, 0
+        at = 0
         while at < len(data) and self._ending is None:
             if self._messages_size > _READ_AHEAD or self._frames_parsed > _FRAMES_A_TURN:
                 break
-            parser.receive_data(data[at : (at := at + _SLICE_BYTES)])
-            frames = parser.events_received()
-            for frame in frames:
-                if self._ending is None and isinstance(frame, Frame):
-                    self._accept(frame)
-            if parser.data_to_send():  # Its pongs and its close. Ours go through the backlog.
-                self._ending = self._ending or parser.close_sent
-            self._frames_parsed += len(frames)
+            at = self._take_usual_frame(data, at) or self._feed_parser(data, at)
             if self._frames_parsed > _FRAMES_A_TURN:
                 asyncio.get_running_loop().call_soon(self._next_turn)
         if self._messages or self._ending is not None:
             self._wake()
         return data[at:] if self._ending is None else b""
+
+    def _take_usual_frame(self, data: bytes, at: int) -> int | None:
+        """Gives its end, if a whole text message in one masked frame under 64 KiB starts here.
+
+        Nearly every request is one, and the parser would add a sixth to the cost of a point read.
+        """
+        if self._in_parser or self._fragments is not None or len(data) < at + 6:
+            return None
+        size, start = data[at + 1] ^ _MASKED, at + 6
+        if data[at] != _WHOLE_TEXT or size > _SHORT + 1:
+            return None
+        if size > _SHORT:
+            size, start = data[at + 2] << 8 | data[at + 3], at + 8
+        if (end := start + size) > len(data) or size > self._largest:
+            return None
+        self._frames_parsed += 1
+        self._add_message(apply_mask(data[start:end], data[start - _MASK_BYTES : start]))
+        return end
+
+    def _feed_parser(self, data: bytes, at: int) -> int:
+        """Gives the end of what it has been fed."""
+        parser, piece = self._parser, data[at : at + _SLICE_BYTES]
+        self._in_parser += len(piece)
+        parser.receive_data(piece)
+        for frame in parser.events_received():
+            if self._ending is None and isinstance(frame, Frame):
+                self._accept(frame)
+        if parser.data_to_send():  # Its pongs and its close. Ours go through the backlog.
+            self._ending = self._ending or parser.close_sent
+        return at + len(piece)
 
     def _next_turn(self) -> None:
         self._frames_parsed = 0
@@ -140,20 +176,23 @@ class WebSocket(asyncio.Protocol):
                 self.transport.resume_reading()
 
     def _accept(self, frame: Frame) -> None:
-        opcode, payload = frame.opcode, bytes(frame.data)
+        payload = bytes(frame.data)
         frame.data = b""  # The parser keeps its last frame, for as long as the peer is idle.
-        if opcode >= Opcode.CLOSE:
-            if opcode is Opcode.PING:
+        self._frames_parsed += 1
+        self._in_parser -= len(frame_head(TEXT, len(payload))) + _MASK_BYTES + len(payload)
+        if frame.opcode >= Opcode.CLOSE:
+            if frame.opcode is Opcode.PING:
                 self._pong(payload)
             return
-        if self._fragments is not None:
+        if not frame.fin or self._fragments is not None:
+            self._fragments = self._fragments or bytearray()
             self._fragments += payload
-        elif not frame.fin:
-            self._fragments = bytearray(payload)
-        if not frame.fin:
-            return
-        if self._fragments is not None:
+            if not frame.fin:
+                return
             payload, self._fragments = bytes(self._fragments), None
+        self._add_message(payload)
+
+    def _add_message(self, payload: bytes) -> None:
         # Binary messages are read as JSON too, so they must be UTF-8 like text.
         if payload.isascii() or _is_utf8(payload):
             self._messages.append(payload)

@@ -62,6 +62,17 @@ def test_messages_come_whole_wherever_the_bytes_are_cut():
         assert socket.transport.written == b"\x8a\x02hi"
 
 
+def test_a_payload_that_looks_like_a_frame_is_not_taken_for_one():
+    inner = frame(0x81, b"{}", mask=bytes(4))
+    for outer in (frame(0x89, inner, mask=bytes(4)), frame(0x8A, inner, mask=bytes(4))):
+        stream = outer + frame(0x81, b"1") + frame(0x81, b"2" * 126)
+        for cut in range(len(stream)):
+            socket = WebSocket(Transport(), 200)
+            socket.data_received(stream[:cut])
+            socket.data_received(stream[cut:])
+            assert (list(iter(socket.take, None)), socket.closed) == ([b"1", b"2" * 126], False)
+
+
 @pytest.mark.parametrize(
     ("stream", "code"),
     [
@@ -73,6 +84,7 @@ def test_messages_come_whole_wherever_the_bytes_are_cut():
         (frame(0x09, b""), 1002),
         (frame(0x89, bytes(126)), 1002),
         (frame(0x81, bytes(201))[:4], 1009),
+        (frame(0x81, bytes(201)), 1009),
         (frame(0x01, bytes(200)) + frame(0x80, b"1"), 1009),
         (frame(0x81, b'"\xff"'), 1007),
         (frame(0x01, b'"\xc3') + frame(0x80, b'"'), 1007),
