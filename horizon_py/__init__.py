@@ -25,6 +25,7 @@ __all__ = [
     "OutcomeUnknown",
     "Query",
     "Refuse",
+    "Transaction",
     "Unavailable",
     "add",
     "after_write",
@@ -99,6 +100,7 @@ if TYPE_CHECKING:
         unset,
     )
     from horizon_py.api.queries import Collection, Database, Query
+    from horizon_py.api.transactions import Transaction
     from horizon_py.api.usernames import fold_username
 else:
     # The client comes last, since only it needs aiohttp.
@@ -107,6 +109,7 @@ else:
         "usernames",
         "operators",
         "queries",
+        "transactions",
         "declarations",
         "combined",
         "mounting",

@@ -5,6 +5,7 @@ rule's name) goes into `__cause__` or the log. Code branches on `code`, never on
 """
 
 import json
+from collections.abc import Mapping
 from enum import StrEnum
 
 
@@ -71,6 +72,9 @@ _RETRYABLE = frozenset(
 class HorizonError(Exception):
     """A failure with a public message and a stable code."""
 
+    details: Mapping[str, object] = {}
+    """Further fields of the error's frame."""
+
     def __init__(self, code: Code, message: str) -> None:
         super().__init__(message)
         self.code = code
@@ -107,6 +111,14 @@ def not_permitted() -> HorizonError:
 
 def no_collection(name: str) -> HorizonError:
     return HorizonError(Code.NO_COLLECTION, f"Collection {quote(name)} does not exist.")
+
+
+def no_transactions() -> HorizonError:
+    return HorizonError(
+        Code.BAD_REQUEST,
+        "This needs a transaction. On RethinkDB, put `transactions = true` at the top of the "
+        "schema and run `hz schema apply`. Nothing was changed.",
+    )
 
 
 def unavailable() -> HorizonError:

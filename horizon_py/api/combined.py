@@ -15,18 +15,18 @@ class Combined:
         self._queries: list[Query | Combined] = []
         self._shape = self._gather(shape)
 
-    async def fetch(self) -> Any:
-        values = await asyncio.gather(*(query.fetch() for query in self._queries))
+    async def fetch(self, *, versions: bool = False) -> Any:
+        values = await asyncio.gather(*(query.fetch(versions=versions) for query in self._queries))
         return _fill(self._shape, dict(enumerate(values)))
 
-    async def watch(self) -> AsyncGenerator[Any, None]:
+    async def watch(self, *, versions: bool = False) -> AsyncGenerator[Any, None]:
         """A result once every query has one, and another after each change."""
         latest: dict[int, Any] = {}
         news: asyncio.Queue[tuple[int, Any, Exception | None]] = asyncio.Queue(1)
 
         async def follow(place: int, query: Query | Combined) -> None:
             try:
-                async with aclosing(query.watch()) as values:
+                async with aclosing(query.watch(versions=versions)) as values:
                     async for value in values:
                         await news.put((place, value, None))
             except Exception as error:

@@ -129,6 +129,8 @@ class Connection:
             self._task.cancel()
             await asyncio.wait([self._task])
 
+    blocks = False
+
     def run(self, work: Awaitable[Any]) -> Any:
         return work
 

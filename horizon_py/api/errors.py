@@ -9,8 +9,12 @@ class Error(Exception):
     """A request failed.
 
     `code` is the protocol's stable name for the cause. `retry` says that nothing was changed, and
-    that the same request may succeed later.
+    that the same request may succeed later. If one write has failed a transaction, `write` is its
+    number and `document` that of its document, both counted from 0.
     """
+
+    write: int | None = None
+    document: int | None = None
 
     def __init__(self, message: str, code: str = Code.INTERNAL, retry: bool = False) -> None:
         super().__init__(message)
@@ -78,4 +82,6 @@ def error_for(code: str, message: str, retry: bool = False) -> Error:
 def error_in(frame: dict[str, Any]) -> Error:
     """From a response, or the result of one document, that holds `error`."""
     code = str(frame.get("code", Code.INTERNAL))
-    return error_for(code, str(frame["error"]), frame.get("retry") is True)
+    error = error_for(code, str(frame["error"]), frame.get("retry") is True)
+    error.write, error.document = frame.get("write"), frame.get("document")
+    return error

@@ -104,7 +104,7 @@ def outer(path: str) -> Doc:
 
 
 def now(seconds: float | None = None) -> Doc:
-    """The server's time, in a write or a filter. A filter may move it by some seconds."""
+    """The server's time, plus so many seconds, in a write or a filter."""
     return {"$hz_now$": True if seconds is None else [seconds]}
 
 

@@ -6,10 +6,12 @@ from typing import Any, Literal, Protocol, Self, TypeAlias, overload
 
 from msgspec import Struct
 
-from horizon_py.api.errors import Error, error_in
+from horizon_py.api.errors import Error
+from horizon_py.api.results import result_from, selector
 from horizon_py.api.rows import Rows
+from horizon_py.api.transactions import Transaction
 from horizon_py.api.values import from_wire, to_wire
-from horizon_py.query.values import VERSION, Doc, Json, is_object
+from horizon_py.query.values import Doc, Json
 
 Field: TypeAlias = str | Sequence[str]
 Frames: TypeAlias = AsyncGenerator[Doc | None, None]
@@ -21,6 +23,9 @@ _NO_LIMIT = 100_000
 
 class Transport(Protocol):
     """Takes requests in the protocol's form to an engine."""
+
+    blocks: bool
+    """Whether `run` waits for results, as it does for code on a thread."""
 
     async def request(self, kind: str, options: Doc) -> list[Json]:
         """All the `data` of the answer. Raises `Error`."""
@@ -43,11 +48,11 @@ class Query:
 
     def find(self, id_or_fields: Any) -> "Query":
         """The first row with this id or these values, or None."""
-        return self._with("find", _selector(id_or_fields))
+        return self._with("find", selector(id_or_fields))
 
     def find_all(self, *ids_or_fields: Any) -> "Query":
         """The rows with any of these ids or values."""
-        return self._with("find_all", [_selector(one) for one in ids_or_fields])
+        return self._with("find_all", [selector(one) for one in ids_or_fields])
 
     def filter(self, condition: Mapping[str, Any]) -> "Query":
         """Only the rows that pass. Two filters must both hold."""
@@ -116,17 +121,22 @@ class Query:
     def max(self, field: Field) -> "Query":
         return self._with("aggregate", ["max", to_wire(field)])
 
-    def fetch(self) -> Awaitable[Any]:
-        """A list of rows; or one row or None after `find`; or the value of an aggregate."""
-        result: Awaitable[Any] = self._transport.run(self._fetch())
+    def fetch(self, *, versions: bool = False) -> Awaitable[Any]:
+        """A list of rows; or one row or None after `find`; or the value of an aggregate.
+
+        With `versions` the rows keep `$hz_v$`, so that writing one back fails if it has changed.
+        """
+        result: Awaitable[Any] = self._transport.run(self._fetch(versions))
         return result
 
-    def watch(self, *, raw_changes: bool = False) -> AsyncGenerator[Any, None]:
+    def watch(
+        self, *, raw_changes: bool = False, versions: bool = False
+    ) -> AsyncGenerator[Any, None]:
         """What `fetch` would give, now and after each change; or else the protocol's changes."""
         options = self._options
         if "order" in options:
             options = {"limit": _NO_LIMIT} | options
-        return self._watch(self._transport.subscribe(options), raw_changes)
+        return self._watch(self._transport.subscribe(options), raw_changes, versions)
 
     def _with(self, name: str, value: Json) -> "Query":
         if name in self._options:
@@ -134,10 +144,10 @@ class Query:
             raise ValueError(f"{step} has already been called on this query")
         return Query(self._transport, self._options | {name: value})
 
-    async def _fetch(self) -> Any:
-        return self._present(await self._transport.request("query", self._options))
+    async def _fetch(self, versions: bool) -> Any:
+        return self._present(await self._transport.request("query", self._options), versions)
 
-    async def _watch(self, frames: Frames, raw: bool) -> AsyncGenerator[Any, None]:
+    async def _watch(self, frames: Frames, raw: bool, versions: bool) -> AsyncGenerator[Any, None]:
         """After a reconnection a new snapshot is gathered, and only its difference is told."""
         ordered = "order" in self._options
         shown: Rows | None = None
@@ -155,16 +165,16 @@ class Query:
                     shown = rows
                 if raw:
                     for change in changes:
-                        yield from_wire(change)
+                        yield from_wire(change, versions)
                 elif changes:
-                    yield self._present(rows.all())
+                    yield self._present(rows.all(), versions)
 
-    def _present(self, rows: list[Doc]) -> Any:
+    def _present(self, rows: list[Doc], versions: bool) -> Any:
         if "aggregate" in self._options:
             return from_wire(rows[0].get("value")) if rows else None
         if "find" in self._options:
-            return from_wire(rows[0]) if rows else None
-        return from_wire(rows)
+            return from_wire(rows[0], versions) if rows else None
+        return from_wire(rows, versions)
 
 
 class _Write(Protocol):
@@ -213,13 +223,13 @@ class Collection(Query):
     update = _Verb()
 
     def remove(self, id_or_document: Any) -> Awaitable[Doc]:
-        result: Awaitable[Doc] = self._send("remove", _selector(id_or_document), False)
+        result: Awaitable[Doc] = self._send("remove", selector(id_or_document), False)
         return result
 
     def remove_all(self, ids_or_documents: Iterable[Any]) -> Awaitable[list[Doc | Error]]:
         if isinstance(ids_or_documents, str | bytes | Mapping):
             raise TypeError("remove_all() takes a list of ids or documents")
-        data = [_selector(one) for one in ids_or_documents]
+        data = [selector(one) for one in ids_or_documents]
         results: Awaitable[list[Doc | Error]] = self._send("remove", data, False)
         return results
 
@@ -233,7 +243,7 @@ class Collection(Query):
         options = self._options | {"data": data if many else [data]}
         if returning:
             options["returning"] = True
-        results = [_result(item) for item in await self._transport.request(verb, options)]
+        results = [result_from(item) for item in await self._transport.request(verb, options)]
         if many:
             return results
         if isinstance(results[0], Error):
@@ -250,10 +260,9 @@ class Database:
     def __call__(self, collection: str) -> Collection:
         return Collection(self._transport, {"collection": collection})
 
-
-def _selector(value: Any) -> Doc:
-    wire = to_wire(value)
-    return wire if is_object(wire) else {"id": wire}
+    def transaction(self) -> Transaction:
+        """For `async with`: the writes that are queued in the block are made all or not at all."""
+        return Transaction(self._transport)
 
 
 def _condition(wire: Json) -> Json:
@@ -265,12 +274,3 @@ def _condition(wire: Json) -> Json:
     if wire.get("$hz_now$") is True:
         return {"$hz_now$": []}
     return {name: _condition(value) for name, value in wire.items()}
-
-
-def _result(item: Doc) -> Doc | Error:
-    if "error" in item:
-        return error_in(item)
-    result: Doc = from_wire(item.get("doc", item))
-    if "doc" not in item and VERSION in item:
-        result[VERSION] = item[VERSION]
-    return result

@@ -35,10 +35,10 @@ def to_wire(value: Any) -> Json:
     return to_wire(msgspec.to_builtins(value, builtin_types=(datetime, *_BINARY), enc_hook=_other))
 
 
-def from_wire(value: Json) -> Any:
-    """Documents lose their version, as in the browser."""
+def from_wire(value: Json, versions: bool = False) -> Any:
+    """Without `versions`, documents lose theirs, as in the browser."""
     if type(value) is list:
-        return [from_wire(item) for item in value]
+        return [from_wire(item, versions) for item in value]
     if type(value) is not dict:
         return value
     kind = value.get(TYPE)
@@ -46,7 +46,9 @@ def from_wire(value: Json) -> Any:
         return _datetime(value)
     if kind == "BINARY":
         return base64.b64decode(value["data"])
-    return {name: from_wire(field) for name, field in value.items() if name != VERSION}
+    return {
+        name: from_wire(v, versions) for name, v in value.items() if versions or name != VERSION
+    }
 
 
 def _field_name(name: object) -> str:

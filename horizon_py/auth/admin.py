@@ -14,7 +14,6 @@ from horizon_py.auth.forms import bad_request
 from horizon_py.auth.passwords.credentials import Credentials, new_password, normal_name
 from horizon_py.engine.engine import Engine
 from horizon_py.engine.state.grants import ACCOUNT, LOGIN, account_id, predates_removal
-from horizon_py.engine.write.collected import Collected
 from horizon_py.engine.write.trusted import trusted_caller
 from horizon_py.errors import Code, HorizonError, quote
 from horizon_py.query.indexes import PRIMARY, Scan
@@ -190,9 +189,7 @@ class Admin:
 
     async def _write(self, verb: str, doc: Doc) -> None:
         """As any trusted write, so that the schema's shape and references hold."""
-        reply = Collected()
-        await self._engine.write(trusted_caller(), Write(USERS, verb, [doc]), reply)
-        [result] = reply.rows
+        [result] = await self._engine.write(trusted_caller(), Write(USERS, verb, [doc]))
         if "error" in result:
             raise HorizonError(Code(result["code"]), result["error"])
 

@@ -58,7 +58,7 @@ async def _explain(
     async with project_store(settings) as store:
         await store.open(create=False)
         # The engine is not started: it would wait for a store that is down, and may initialise one.
-        engine = Engine(store, settings)
+        engine = Engine(store, settings, upkeep=False)
         try:
             await engine.catalog.refresh()
             engine.catalog.current.set()

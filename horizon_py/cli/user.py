@@ -154,7 +154,7 @@ async def _with_engine(
     async with project_store(settings) as store:
         await store.open(create=create)
         # The engine is not started: it would wait for a store that is down.
-        engine = Engine(store, replace(settings, permissions=False))
+        engine = Engine(store, replace(settings, permissions=False), upkeep=False)
         admin = Admin(engine)
         try:
             await engine.catalog.refresh()

@@ -2,8 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any
+from collections.abc import Awaitable, Callable
 
 from horizon_py.config.settings import Settings
 from horizon_py.engine.live.joined import JoinedWatch
@@ -20,8 +19,7 @@ from horizon_py.engine.state.guard import Guard
 from horizon_py.engine.state.refusals import Refusals
 from horizon_py.engine.state.reply import Reply
 from horizon_py.engine.state.tasks import Tasks
-from horizon_py.engine.write.singles import WriteReply
-from horizon_py.engine.write.writes import Writes
+from horizon_py.engine.write.writes import WriteReply, Writes
 from horizon_py.errors import Code, HorizonError, SetupError, unavailable
 from horizon_py.query.requests import Invocation, Read, Write
 from horizon_py.query.values import Doc
@@ -38,7 +36,9 @@ _TRIES_BETWEEN_LOGS = 30
 class Engine:
     """Puts the parts together, and follows the store for as long as it runs."""
 
-    def __init__(self, store: Store, settings: Settings) -> None:
+    def __init__(self, store: Store, settings: Settings, *, upkeep: bool = True) -> None:
+        """Without `upkeep`, as in a command, it changes nothing that it is not asked to."""
+        self._upkeep = upkeep
         self.store = store
         self.limits = settings.limits
         self.tasks = Tasks()
@@ -97,19 +97,25 @@ class Engine:
         return self.catalog.ruleset.may_log_in(Principal(user))
 
     def fetch(self, caller: Caller, read: Read, reply: LookupReply) -> None:
-        self._observe(caller, read)
+        self.observe(caller, read)
         if not self._lookups.take(caller, read, reply):
             reply.run(Fetch(self.finder, self.guard, caller, read, reply).run())
 
-    def write(self, caller: Caller, write: Write, reply: Reply) -> Coroutine[Any, Any, None]:
-        """Start what this returns in the order in which the caller's writes arrived."""
-        self._observe(caller, write)
-        return self.writes.run(caller, write, reply)
+    async def write(self, caller: Caller, write: Write) -> list[Doc]:
+        """The result of each document. Raises `HorizonError` for what fails them all."""
+        self.observe(caller, write)
+        return await self.writes.run(caller, write)
 
     def submit(self, caller: Caller, write: Write, reply: WriteReply) -> None:
-        """As `write`, without a task where the write needs none."""
-        self._observe(caller, write)
+        """As `write`, for a connection's writes in the order of their arrival."""
+        self.observe(caller, write)
         self.writes.submit(caller, write, reply)
+
+    def write_all(self, caller: Caller, writes: list[Write]) -> Awaitable[list[list[Doc]]]:
+        """A client's transaction. Call it in the order in which the caller's writes arrived."""
+        for write in writes:
+            self.observe(caller, write)
+        return self.writes.run_all(caller, writes)
 
     def watch(
         self, caller: Caller, read: Read, reply: Reply, guard: Guard | None = None
@@ -124,11 +130,11 @@ class Engine:
             message = f"A connection may have {most} watches open. End one first."
             raise HorizonError(Code.TOO_MANY_WATCHES, message)
         if guard is None:
-            self._observe(caller, read)
+            self.observe(caller, read)
         views = self.views.under(guard) if guard else self.views
         return (JoinedWatch if read.include else Watch)(views, caller, read, reply)
 
-    def _observe(self, caller: Caller, request: Read | Write) -> None:
+    def observe(self, caller: Caller, request: Read | Write) -> None:
         for observer in () if caller.principal.trusted else self.observers:
             observer(caller.principal, request)
 
@@ -165,7 +171,8 @@ class Engine:
                 if self._users_in_doubt.is_set():
                     raise unavailable()
                 self.catalog.current.set()
-                self.writes.start()
+                if self._upkeep:
+                    self.writes.start()
                 if failures:
                     log.warning("The database is there; serving")
                 failures = 0

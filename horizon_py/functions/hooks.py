@@ -13,6 +13,7 @@ from horizon_py.api.values import from_wire
 from horizon_py.engine.engine import Engine
 from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.write.hooks import Hooks
+from horizon_py.engine.write.transaction import OpenTransaction
 from horizon_py.errors import Code, HorizonError, internal_error
 from horizon_py.functions.project import Project, name_of
 from horizon_py.functions.running import Run, wire_result
@@ -38,17 +39,26 @@ class HookRunner:
         self._room = asyncio.Event()
 
     def hooks_of(self, project: Project) -> dict[str, Hooks]:
-        return {
-            name: Hooks(
-                partial(self._before, project.before.get(name, ()), name in project.after),
+        hooks = {}
+        for name in project.before.keys() | project.after.keys():
+            before = [(c, (name, c) in project.atomic_hooks) for c in project.before.get(name, ())]
+            hooks[name] = Hooks(
+                partial(self._before, before, name in project.after),
                 partial(self._after, project.after[name]) if name in project.after else None,
+                atomic=any(atomic for _, atomic in before),
             )
-            for name in project.before.keys() | project.after.keys()
-        }
+        return hooks
 
     async def _before(
-        self, codes: _Codes, has_after: bool, caller: Caller, before: Doc | None, after: Doc | None
+        self,
+        codes: Sequence[tuple[Callable[..., Any], bool]],
+        has_after: bool,
+        caller: Caller,
+        before: Doc | None,
+        after: Doc | None,
+        transaction: OpenTransaction | None,
     ) -> Doc | None:
+        """Each of the `codes` comes with whether it is atomic."""
         crowded = has_after and len(self.pending) >= _MOST_WAITING
         if not (codes or crowded):
             return after
@@ -56,10 +66,14 @@ class HookRunner:
             # Writers wait for the backlog. Hooks do not: they are what clears it.
             if crowded and run.depth == 1:
                 await self._in_time(self._wait_for_room)
-            for code in codes:
+            for code, atomic in codes:
+                run.transaction = (
+                    transaction if transaction and (atomic or transaction.is_nested) else None
+                )
                 label = f"The before_write hook {name_of(code)}"
                 async with self._slot("before", run):
-                    given = await run.result(label, code, from_wire(before), from_wire(after))
+                    with run.logging_crashes():
+                        given = await run.result(label, code, from_wire(before), from_wire(after))
                 if after is not None:
                     after = _document(label, given)
         return after
@@ -78,7 +92,8 @@ class HookRunner:
             for code in codes:
                 label = f"The after_write hook {name_of(code)}"
                 try:
-                    await run.result(label, code, from_wire(before), from_wire(after))
+                    with run.logging_crashes():
+                        await run.result(label, code, from_wire(before), from_wire(after))
                 except HorizonError as error:
                     if error.code is Code.REFUSED:
                         log.error("%s refused a write that was made already: %s", label, error)

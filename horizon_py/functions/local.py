@@ -4,26 +4,32 @@ import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 
-from horizon_py.api.errors import error_for, error_in
+from horizon_py.api.errors import error_in
 from horizon_py.api.queries import Frames
 from horizon_py.engine.engine import Engine
+from horizon_py.engine.read.fetch import Fetch
 from horizon_py.engine.state.callers import Caller
+from horizon_py.engine.write.client_transaction import add_final_documents, make_writes
+from horizon_py.engine.write.transaction import OpenTransaction
 from horizon_py.errors import Code, HorizonError, internal_error
 from horizon_py.protocol import frames
 from horizon_py.protocol.requests import parse_request
+from horizon_py.protocol.transactions import TRANSACTION, parse_transaction
 from horizon_py.query.requests import Read, Write
 from horizon_py.query.values import Doc, Json
 from horizon_py.rules.model.principal import Principal
+
+_T = TypeVar("_T")
 
 _CONGESTED_BYTES = 1024 * 1024
 
 
 class _Answer:
-    """The engine's `Reply` to one request, as a queue of frames."""
+    """The engine's `Reply` to one watch, as a queue of frames."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -32,7 +38,6 @@ class _Answer:
         self._over = False
         self._arrived = asyncio.Event()
         self._drained = asyncio.Event()
-        self.task: asyncio.Task[None] | None = None
 
     def send(self, body: bytes) -> None:
         if not self.offer(body):
@@ -50,9 +55,6 @@ class _Answer:
 
     def fail(self, error: HorizonError) -> None:
         self.finish(frames.error(error))
-
-    def run(self, work: Coroutine[Any, Any, None]) -> None:
-        self.task = self._engine.tasks.start(self._run(work))
 
     @property
     def congested(self) -> bool:
@@ -85,18 +87,6 @@ class _Answer:
             self._size += len(body)
             self._arrived.set()
 
-    async def _run(self, work: Coroutine[Any, Any, None]) -> None:
-        try:
-            await work
-        except HorizonError as error:
-            self.fail(error)
-        except asyncio.CancelledError:
-            self.fail(HorizonError(Code.OUTCOME_UNKNOWN, "The server stopped during the request."))
-            raise
-        except Exception:
-            self.fail(internal_error())
-            raise
-
 
 class Agent(Caller):
     """A caller for Python code in the gateway's own process, and that code's `Transport`."""
@@ -108,35 +98,78 @@ class Agent(Caller):
         self._engine = engine
         self._watching: set[_Answer] = set()
 
+    blocks = False
+
     def run(self, work: Awaitable[Any]) -> Any:
         return work
 
+    @property
+    def transaction(self) -> OpenTransaction | None:
+        """What its reads and writes are part of. None if each stands alone."""
+        return None
+
     async def request(self, kind: str, options: Doc) -> list[Json]:
-        answer = _Answer(self._engine)
+        engine = self._engine
         with _as_api_error():
-            parsed = parse_request(kind, dict(options), self._engine.limits)
-            self._engine.guard.check(self)
+            engine.guard.check(self)
+            if kind == TRANSACTION:
+                return await self._write_all(parse_transaction(options, engine.limits))
+            parsed = parse_request(kind, dict(options), engine.limits)
             if isinstance(parsed, Read):
-                self._engine.fetch(self, parsed, answer)
-            else:
-                self.admit(parsed)
-                answer.run(self._engine.write(self, parsed, answer))
-        data: list[Json] = []
-        try:
-            while True:
-                frame = await answer.next()
-                data += frame.get("data", ())
-                if frame.get("state") == "complete":
-                    return data
-        except asyncio.CancelledError:
-            # A write goes on, as it does for a client that stops waiting.
-            if answer.task and isinstance(parsed, Read):
-                asyncio.get_running_loop().call_soon(answer.task.cancel)
-            raise
-        finally:
-            answer.close()
+                return await self._fetch(parsed)
+            return await self._write(parsed)
+
+    async def _fetch(self, read: Read) -> list[Doc]:
+        self._engine.observe(self, read)
+        if transaction := self.transaction:
+            return await transaction.fetch(self, read)
+        return await Fetch(self._engine.finder, self._engine.guard, self, read).rows()
+
+    async def _write(self, write: Write) -> list[Doc]:
+        self.admit(write)
+        if not (transaction := self.transaction):
+            return await self._unstoppable(self._engine.write(self, write))
+        self._engine.observe(self, write)
+        return (await transaction.write(self, write)).results
+
+    async def _write_all(self, writes: list[Write]) -> list[list[Doc]]:
+        for write in writes:
+            self.admit(write)
+        if not (transaction := self.transaction):
+            return await self._unstoppable(self._engine.write_all(self, writes))
+        async with transaction.savepoint() as inner:
+            requests = await make_writes(inner, self, writes)
+            async with inner.step():
+                await add_final_documents(inner, inner.finder, writes, requests)
+        return [request.results for request in requests]
+
+    async def _unstoppable(self, writing: Awaitable[_T]) -> _T:
+        """A write goes on, as it does for a client that stops waiting."""
+        outcome: asyncio.Future[_T | HorizonError] = asyncio.get_running_loop().create_future()
+
+        async def write() -> None:
+            try:
+                result: _T | HorizonError = await writing
+            except HorizonError as error:
+                result = error
+            if not outcome.done():
+                outcome.set_result(result)
+
+        def ended(task: asyncio.Task[None]) -> None:
+            if not outcome.done():
+                stopped = HorizonError(
+                    Code.OUTCOME_UNKNOWN, "The server stopped during the request."
+                )
+                outcome.set_result(stopped if task.cancelled() else internal_error())
+
+        self._engine.tasks.start(write()).add_done_callback(ended)
+        if isinstance(result := await outcome, HorizonError):
+            raise result
+        return result
 
     async def subscribe(self, options: Doc) -> Frames:
+        if self.transaction:
+            raise TypeError("A transaction reads one moment, so it has fetch() and no watch()")
         answer = _Answer(self._engine)
         with _as_api_error():
             read = parse_request("subscribe", dict(options), self._engine.limits)
@@ -164,6 +197,8 @@ class Agent(Caller):
 class Blocking:
     """An agent as a `Transport` for another thread, which waits there for each result."""
 
+    blocks = True
+
     def __init__(self, agent: Agent) -> None:
         self._loop = asyncio.get_running_loop()
         self.request: Callable[[str, Doc], Coroutine[Any, Any, list[Json]]] = agent.request
@@ -183,4 +218,4 @@ def _as_api_error() -> Iterator[None]:
     try:
         yield
     except HorizonError as error:
-        raise error_for(error.code, error.message, error.retry) from None
+        raise error_in(frames.failure(error) | dict(error.details)) from None

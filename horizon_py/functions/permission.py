@@ -3,6 +3,7 @@
 from functools import partial
 
 from horizon_py.engine.engine import Engine
+from horizon_py.engine.read.finder import Finder
 from horizon_py.engine.state.callers import Caller
 from horizon_py.query.requests import Invocation
 from horizon_py.rules.compile.ruleset import Ruleset
@@ -11,14 +12,17 @@ from horizon_py.rules.judge.reads import Refusal
 from horizon_py.rules.model.principal import Principal
 
 
-async def authorize(engine: Engine, caller: Caller, invocation: Invocation) -> None:
-    """Raises `HorizonError` unless the user and the rules of this moment allow it."""
+async def authorize(engine: Engine, caller: Caller, invocation: Invocation, finder: Finder) -> None:
+    """Raises `HorizonError` unless the user and the rules of this moment allow it.
+
+    `finder` reads what their conditions ask about.
+    """
     guard = engine.guard
     guard.check(caller)
     while not caller.principal.trusted:
         ruleset, principal = guard.ruleset, caller.principal
         try:
-            await _judge(engine, caller, ruleset, principal, invocation)
+            await _judge(engine, finder, caller, ruleset, principal, invocation)
         except Refusal as refusal:
             raise guard.refuse(refusal, principal, invocation) from None
         guard.check(caller)
@@ -27,9 +31,14 @@ async def authorize(engine: Engine, caller: Caller, invocation: Invocation) -> N
 
 
 async def _judge(
-    engine: Engine, caller: Caller, ruleset: Ruleset, principal: Principal, invocation: Invocation
+    engine: Engine,
+    finder: Finder,
+    caller: Caller,
+    ruleset: Ruleset,
+    principal: Principal,
+    invocation: Invocation,
 ) -> None:
     access = authorize_call(ruleset, principal, invocation)
-    related = engine.finder.related()
+    related = finder.related()
     (verdict,) = await related.evaluate(lambda _, known: access.weigh(known), [None])
     await access.confirm(verdict, partial(engine.guard.judge, caller, principal))

@@ -32,6 +32,8 @@ class Project:
     after: dict[str, list[Callable[..., Any]]] = field(default_factory=dict)
     fills: dict[str, set[tuple[str, ...]]] = field(default_factory=dict)
     """By collection, the paths of the fields that its `before_write` hooks supply."""
+    atomic_hooks: set[tuple[str, Callable[..., Any]]] = field(default_factory=set)
+    """The `before_write` hooks that always join their write's transaction, by collection."""
 
 
 def functions_file(settings: Settings) -> Path | None:
@@ -156,7 +158,7 @@ def _describe(error: BaseException, path: Path) -> str:
 
 def _project(declarations: Iterable[Declaration]) -> Project:
     project = Project()
-    for kind, name, code, _, fills in declarations:
+    for kind, name, code, _, fills, atomic in declarations:
         try:
             inner = inspect.unwrap(code)
             if inspect.isgeneratorfunction(inner) or inspect.isasyncgenfunction(inner):
@@ -165,12 +167,14 @@ def _project(declarations: Iterable[Declaration]) -> Project:
                 _check_hook(code)
                 hooks = project.before if kind == "before_write" else project.after
                 hooks.setdefault(name, []).append(code)
+                if atomic:
+                    project.atomic_hooks.add((name, code))
                 if fills:
                     project.fills.setdefault(name, set()).update(fills)
             elif name in project.functions:
                 raise TypeError("another function has this name")
             else:
-                project.functions[name] = Function(code)
+                project.functions[name] = Function(code, atomic)
         except (TypeError, ValueError) as error:
             raise SetupError(f"{_place(code)}@{kind} {name_of(code)}: {error}.") from None
     return project

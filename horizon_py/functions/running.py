@@ -4,8 +4,9 @@ import asyncio
 import inspect
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,7 @@ from horizon_py.api.queries import Database
 from horizon_py.api.values import from_wire, to_wire
 from horizon_py.engine.engine import Engine
 from horizon_py.engine.state.callers import Caller
+from horizon_py.engine.write.transaction import OpenTransaction
 from horizon_py.engine.write.trusted import trusted_caller
 from horizon_py.errors import Code, HorizonError, internal_error
 from horizon_py.functions.local import Agent, Blocking
@@ -39,6 +41,22 @@ class Overdue(HorizonError):
         return False
 
 
+class Crash(HorizonError):
+    """The project's code has raised. The caller is told nothing of it, and the log not yet.
+
+    An atomic function may raise on seeing rows that never stood together, and is then just run
+    again.
+    """
+
+    def __init__(self, label: str, error: BaseException) -> None:
+        super().__init__(Code.INTERNAL, internal_error().message)
+        self.label = label
+        self.error = error
+
+    def log(self) -> None:
+        log.error("%s failed", self.label, exc_info=self.error)
+
+
 @dataclass(slots=True)
 class _Chain:
     """What one hook and all that it sets off have written to collections with hooks."""
@@ -57,6 +75,10 @@ class _RunAgent(Agent):
         super().__init__(cause.engine, principal)
         self.cause = cause
 
+    @property
+    def transaction(self) -> OpenTransaction | None:
+        return self.cause.transaction
+
     def admit(self, write: Write) -> None:
         if write.collection in self._engine.writes.hooks:
             self.cause.spend(write)
@@ -67,28 +89,30 @@ class Run:
 
     def __init__(self, engine: Engine, caller: Caller, *, hook: bool) -> None:
         self.engine = engine
+        self.transaction: OpenTransaction | None = None
+        """What its reads and writes are part of. None if each stands alone."""
         cause = caller.cause if isinstance(caller, _RunAgent) else None
         self.depth: int = (cause.depth if cause else 0) + hook
         """How many hooks led here, itself included."""
         self._chain: _Chain = cause._chain if cause and cause.depth else _Chain()
-        user = cause._user if cause else caller
-        self._user: _RunAgent = _RunAgent(self, user.principal)
+        user = cause.user if cause else caller
+        self.user: _RunAgent = _RunAgent(self, user.principal)
         self._admin = _RunAgent(self, trusted_caller().principal)
         self._signed_in = not user.principal.trusted
         if self._signed_in:
-            self._user.grant = user.grant
-            engine.callers.add(self._user)
+            self.user.grant = user.grant
+            engine.callers.add(self.user)
         if user.ended and not isinstance(user.ended, _Closed):
-            self._user.end(user.ended)
+            self.user.end(user.ended)
         self.working: asyncio.Task[Any] | None = None
         """The latest code that it started, which may outlast its time."""
 
     def close(self) -> None:
-        for agent in (self._user, self._admin):
+        for agent in (self.user, self._admin):
             agent.end(_Closed(Code.BAD_REQUEST, "The call that this handle came with has ended."))
         if self._signed_in:
             self._signed_in = False
-            self.engine.callers.sign_out(self._user)
+            self.engine.callers.sign_out(self.user)
 
     def spend(self, write: Write) -> None:
         if self.depth:
@@ -100,6 +124,17 @@ class Run:
                 f"made. They may go {_MOST_DEPTH} deep, and write {_MOST_WRITES} documents that "
                 "have hooks.",
             )
+
+    @contextmanager
+    def logging_crashes(self) -> Iterator[None]:
+        try:
+            yield
+        except Crash as crash:
+            at_bound = isinstance(crash.error, LimitExceeded) and crash.error.code == Code.TOO_DEEP
+            if not (at_bound and self._chain.logged):
+                crash.log()
+            self._chain.logged |= at_bound
+            raise internal_error() from None
 
     async def result(
         self, label: str, code: Callable[..., Any], /, *args: Any, **kwargs: Any
@@ -114,21 +149,23 @@ class Run:
                 task.cancel()
         if unfinished:
             log.error("%s did not finish within %s s", label, seconds)
-            message = f"The server's code did not finish within {seconds} s. What it did stays."
-            raise Overdue(Code.TIMED_OUT, message)
+            message = f"The server's code did not finish within {seconds} s."
+            if self.transaction:
+                raise Overdue(Code.TIMED_OUT, f"{message} Nothing that it wrote was kept.")
+            raise Overdue(Code.TIMED_OUT, f"{message} What it did stays.")
         if task.cancelled():
             log.error("%s was cancelled by something that it awaited", label)
             raise internal_error()
         value, failure = task.result()
         if failure:
-            raise failure
+            raise (self.transaction and self.transaction.passed_limit) or failure
         return value
 
     async def _guarded(
         self, label: str, code: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> tuple[Any, HorizonError | None]:
-        user = from_wire(msgspec.json.decode(self._user.principal.context))
-        agents = (self._user, self._admin)
+        user = from_wire(msgspec.json.decode(self.user.principal.context))
+        agents = (self.user, self._admin)
         try:
             # A decorator's plain wrapper around an `async def` only hands its coroutine on.
             if any(map(inspect.iscoroutinefunction, (code, inspect.unwrap(code)))):
@@ -144,11 +181,7 @@ class Run:
         except asyncio.CancelledError:
             raise
         except BaseException as error:  # Also `sys.exit()`, which would stop the event loop.
-            at_bound = isinstance(error, LimitExceeded) and error.code == Code.TOO_DEEP
-            if not (at_bound and self._chain.logged):
-                log.exception("%s failed", label)
-            self._chain.logged |= at_bound
-            return None, internal_error()
+            return None, Crash(label, error)
 
 
 class _Closed(HorizonError):

@@ -7,9 +7,11 @@ from typing import Any
 
 from horizon_py.engine.engine import Engine
 from horizon_py.engine.state.callers import Caller
+from horizon_py.engine.write.transaction import OpenTransaction
 from horizon_py.errors import Code, HorizonError, internal_error, quote
 from horizon_py.functions.hooks import HookRunner
 from horizon_py.functions.permission import authorize
+from horizon_py.functions.places import Places
 from horizon_py.functions.project import Project
 from horizon_py.functions.running import Run, wire_result
 from horizon_py.functions.signatures import Function
@@ -20,6 +22,8 @@ from horizon_py.query.values import Json
 log = logging.getLogger(__name__)
 
 _STOP_SECONDS = 5
+_FREE_TURN_SECONDS = 0.25
+"""A function's time includes its reads, so a busy store must not cost it its turn."""
 
 
 class Runtime:
@@ -30,6 +34,7 @@ class Runtime:
         self._hooks = HookRunner(engine)
         self._calls: set[asyncio.Task[Any]] = set()
         """A call holds its place until its code has really ended."""
+        self._places = Places(engine.limits)
         self.project = Project()
 
     @property
@@ -47,10 +52,13 @@ class Runtime:
 
     async def authorize(self, caller: Caller, invocation: Invocation) -> None:
         """Raises `HorizonError` unless the rules allow the call."""
-        await authorize(self._engine, caller, invocation)
+        await authorize(self._engine, caller, invocation, self._engine.finder)
 
-    async def call(self, caller: Caller, invocation: Invocation) -> Json:
-        """The function's result in wire form. Once begun, it goes on even if this is cancelled."""
+    async def call(self, caller: Caller, invocation: Invocation, address: str = "") -> Json:
+        """The function's result in wire form. Once begun, it goes on even if this is cancelled.
+
+        Visitors at one `address` share the places of one caller.
+        """
         for observer in self._engine.observers:
             observer(caller.principal, invocation)
         # The rules come first, so that nobody else learns which functions there are.
@@ -65,22 +73,25 @@ class Runtime:
         except Exception:
             log.exception("The arguments of the function %s could not be made", function.name)
             raise internal_error() from None
-        most = self._engine.limits.max_calls
-        if len(self._calls) >= most:
-            message = f"The server runs {most} calls at once. This one was not begun: try again."
-            raise HorizonError(Code.TOO_MANY_CALLS, message)
-        run = Run(self._engine, caller, hook=False)
-        outcome: asyncio.Future[tuple[Json, HorizonError | None]] = asyncio.Future()
-        task = asyncio.create_task(self._run(run, function, arguments, outcome))
+        who = caller.key or address
+        if await self._places.take(who):
+            try:
+                await self.authorize(caller, invocation)  # The caller's rights may have gone since.
+            except BaseException:
+                self._places.give_back(who)
+                raise
+        running = _Call(self._engine, caller, function, invocation, arguments)
+        task = asyncio.create_task(running.run())
         self._calls.add(task)
 
         def finished(_: object) -> None:
             self._calls.discard(task)
-            if not outcome.done():
-                outcome.set_result((None, _stopped()))
+            self._places.give_back(who)
+            if not running.outcome.done():
+                running.outcome.set_result((None, _stopped()))
 
         task.add_done_callback(finished)
-        value, failure = await asyncio.shield(outcome)
+        value, failure = await asyncio.shield(running.outcome)
         if failure:
             raise failure
         return value
@@ -101,26 +112,65 @@ class Runtime:
                 task.cancel()
             await asyncio.wait(tasks, timeout=1)
 
-    async def _run(
+
+class _Call:
+    """One call of a function, from when it has its place until its code has really ended."""
+
+    def __init__(
         self,
-        run: Run,
+        engine: Engine,
+        caller: Caller,
         function: Function,
+        invocation: Invocation,
         arguments: dict[str, Any],
-        outcome: asyncio.Future[tuple[Json, HorizonError | None]],
     ) -> None:
-        label = f"The function {function.name}"
-        with closing(run):
+        self._engine = engine
+        self._function = function
+        self._invocation = invocation
+        self._arguments = arguments
+        self._label = f"The function {function.name}"
+        # It follows the user for as long as the call lasts, which the connection may not.
+        self._run = Run(engine, caller, hook=False)
+        self._latest = self._run
+        self.outcome: asyncio.Future[tuple[Json, HorizonError | None]] = asyncio.Future()
+
+    async def run(self) -> None:
+        with closing(self._run):
             try:
-                value = wire_result(label, await run.result(label, function.code, **arguments))
-                if len(encode(value)) > (most := self._engine.limits.max_message_size):
-                    log.error("%s returned more than %s bytes", label, most)
-                    raise internal_error()
-                outcome.set_result((value, None))
+                with self._run.logging_crashes():
+                    if self._function.atomic:
+                        transact = self._engine.writes.transact
+                        value = await transact(self._run.user, self._attempt, _FREE_TURN_SECONDS)
+                    else:
+                        value = await self._result(self._run, self._arguments)
+                self.outcome.set_result((value, None))
             except HorizonError as error:
-                outcome.set_result((None, error))
-        if run.working and not run.working.done():
-            await asyncio.wait([run.working])
-        self._calls.discard(asyncio.current_task())
+                self.outcome.set_result((None, error))
+            except Exception:
+                log.exception("%s could not be run", self._label)
+                self.outcome.set_result((None, internal_error()))
+        if (working := self._latest.working) and not working.done():
+            await asyncio.wait([working])
+
+    async def _attempt(self, transaction: OpenTransaction) -> Json:
+        """Each has handles and arguments of its own, so that no earlier one can reach it."""
+        user = self._run.user
+        async with transaction.step():
+            await authorize(self._engine, user, self._invocation, transaction.finder)
+        self._latest = Run(self._engine, user, hook=False)
+        self._latest.transaction = transaction
+        with closing(self._latest), transaction.scope.contender.running_code():
+            value = await self._result(self._latest, self._function.bind(self._invocation.args))
+            await transaction.finish_steps()
+            return value
+
+    async def _result(self, run: Run, arguments: dict[str, Any]) -> Json:
+        label = self._label
+        value = wire_result(label, await run.result(label, self._function.code, **arguments))
+        if len(encode(value)) > (most := self._engine.limits.max_message_size):
+            log.error("%s returned more than %s bytes", label, most)
+            raise internal_error()
+        return value
 
 
 def _stopped() -> HorizonError:

@@ -24,8 +24,9 @@ class Parameter(NamedTuple):
 class Function:
     """A declared function. Raises `TypeError` for a signature that no call could fit."""
 
-    def __init__(self, code: Callable[..., Any]) -> None:
+    def __init__(self, code: Callable[..., Any], atomic: bool = False) -> None:
         self.code = code
+        self.atomic = atomic
         self.name = code.__name__
         self.doc = inspect.getdoc(code)
         given = list(inspect.signature(code).parameters.values())

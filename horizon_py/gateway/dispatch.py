@@ -4,11 +4,12 @@ import asyncio
 import logging
 import time
 from collections import Counter
-from collections.abc import Coroutine
+from collections.abc import Awaitable, Coroutine
 from typing import Any, Final, Protocol
 
 import msgspec
 
+from horizon_py.auth.throttle import network_of
 from horizon_py.engine.engine import Engine
 from horizon_py.engine.state.callers import Caller, OpenWatch
 from horizon_py.engine.state.reply import Reply
@@ -19,7 +20,9 @@ from horizon_py.gateway.rate import Bucket
 from horizon_py.protocol import frames
 from horizon_py.protocol.messages import Envelope, RequestId
 from horizon_py.protocol.requests import parse_request
+from horizon_py.protocol.transactions import TRANSACTION, parse_transaction
 from horizon_py.query.requests import READS, Read
+from horizon_py.query.values import Doc
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +100,10 @@ class _Request:
         self._dispatcher.forget(self)
 
     def run(self, work: Coroutine[Any, Any, None]) -> None:
-        self.task = asyncio.create_task(self._run(work))
+        self.task, self.started = asyncio.create_task(self._run(work)), False
+
+    def share(self, task: asyncio.Task[None]) -> None:
+        self.task, self.started = task, True
 
     async def _run(self, work: Coroutine[Any, Any, None]) -> None:
         self.started = True
@@ -141,6 +147,7 @@ class Dispatcher:
     """One caller's requests, under the limits of a connection."""
 
     __slots__ = (
+        "_address",
         "_bucket",
         "_caller",
         "_engine",
@@ -161,9 +168,11 @@ class Dispatcher:
         outbox: Output,
         counts: Counts,
         functions: Runtime,
+        address: str,
         bucket: Bucket | None = None,
     ) -> None:
         self._functions = functions
+        self._address = address
         self._engine = engine
         self._caller = caller
         self._outbox = outbox
@@ -268,6 +277,14 @@ class Dispatcher:
             request.is_write = True
             request.run(self._call(request, envelope.options))
             return
+        if envelope.type == TRANSACTION:
+            writes = parse_transaction(envelope.options, self._limits, request.size)
+            self.counts.requests[TRANSACTION] += 1
+            self._open[request.id] = request
+            self._occupy(request)
+            request.is_write = True
+            request.run(self._answer_with(request, self._engine.write_all(self._caller, writes)))
+            return
         parsed = parse_request(envelope.type, envelope.options, self._limits)
         self.counts.requests[envelope.type] += 1
         self._open[request.id] = request
@@ -290,11 +307,14 @@ class Dispatcher:
         self._running[request] = time.perf_counter()
         self._running_bytes += request.size
 
+    async def _answer_with(self, request: _Request, results: Awaitable[list[list[Doc]]]) -> None:
+        request.finish(frames.body({"data": await results, "state": "complete"}))
+
     async def _call(self, request: _Request, options: dict[str, Any]) -> None:
         if request.size > _BULKY_BYTES:
             invocation = await asyncio.to_thread(parse_invocation, options, self._limits)
         else:
             invocation = parse_invocation(options, self._limits)
         self.counts.requests[CALL] += 1
-        value = await self._functions.call(self._caller, invocation)
+        value = await self._functions.call(self._caller, invocation, network_of(self._address))
         request.finish(frames.rows([{"value": value}], complete=True))

@@ -151,7 +151,7 @@ class Session:
             return False
         self.caller = caller
         self._dispatcher = Dispatcher(
-            engine, caller, self._outbox, self._shared.counts, self._shared.functions
+            engine, caller, self._outbox, self._shared.counts, self._shared.functions, self.address
         )
         answer = self._hold(who) | {"max_message_size": engine.limits.max_message_size}
         if who.key is not None:

@@ -160,7 +160,13 @@ class SingleRequests:
         answer = _Answer(envelope, self._limits.max_unsent_output)
         shared = self._shared
         dispatcher = Dispatcher(
-            shared.engine, caller, answer, shared.counts, shared.functions, bucket
+            shared.engine,
+            caller,
+            answer,
+            shared.counts,
+            shared.functions,
+            self._peers.address(request),
+            bucket,
         )
         dispatcher.handle(envelope, len(text))
         try:

@@ -95,4 +95,4 @@ def failure(error: HorizonError) -> Doc:
 
 def error(cause: HorizonError, *, fatal: bool = False) -> bytes:
     """`error_code` is Horizon's: 0 when the socket closes next, otherwise -1."""
-    return body(failure(cause) | {"error_code": 0 if fatal else -1})
+    return body(failure(cause) | {"error_code": 0 if fatal else -1, **cause.details})

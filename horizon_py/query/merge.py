@@ -1,6 +1,7 @@
 """What a write makes of a document: the merge of `update` and `upsert`, and the operators."""
 
 import math
+from collections.abc import Sequence
 from typing import Final
 
 from horizon_py.errors import Code, HorizonError, quote
@@ -13,12 +14,30 @@ ADD: Final = "$hz_add$"
 NOW: Final = "$hz_now$"
 UNSET: Final = "$hz_unset$"
 
-_OPERANDS = {PUSH: "an array", PULL: "an array", ADD: "a number", NOW: "true", UNSET: "true"}
+_OPERANDS = {
+    PUSH: "an array",
+    PULL: "an array",
+    ADD: "a number",
+    NOW: "true, or seconds from now as in [600]",
+    UNSET: "true",
+}
 _LONGEST_ARRAY = 100_000
+_FARTHEST_SECONDS = 10**11
 
 
 def is_operator(value: Json) -> bool:
     return type(value) is dict and len(value) == 1 and next(iter(value)) in _OPERANDS
+
+
+def is_offset(arguments: Sequence[Json]) -> bool:
+    """Whether these can be the arguments of `now()`: nothing, or seconds that keep it a date."""
+    return len(arguments) < 2 and all(
+        type(seconds) in (int, float) and abs(seconds) <= _FARTHEST_SECONDS for seconds in arguments
+    )
+
+
+def later(now: Doc, seconds: float = 0) -> Doc:
+    return now | {"epoch_time": as_stored_number(round(float(now["epoch_time"] + seconds), 3))}
 
 
 def check_operators(value: Json, *, merging: bool, path: Path = ()) -> bool:
@@ -50,7 +69,7 @@ def _check_operator(holder: Doc, name: str, merging: bool, path: Path) -> None:
         PUSH: type(operand) is list,
         PULL: type(operand) is list,
         ADD: type(operand) in (int, float),
-        NOW: operand is True,
+        NOW: operand is True or (type(operand) is list and is_offset(operand)),
         UNSET: operand is True,
     }[name]:
         problem = f"takes {_OPERANDS[name]}"
@@ -69,7 +88,9 @@ def merge(stored: Json, given: Json, now: Doc, path: Path = ()) -> Json:
         ((name, operand),) = given.items()
         if name == UNSET:
             return ABSENT
-        return now if name == NOW else _operate(stored, name, merge(ABSENT, operand, now), path)
+        if name == NOW:
+            return now if operand is True else later(now, *operand)
+        return _operate(stored, name, merge(ABSENT, operand, now), path)
     if path and not is_object(stored) and _only_unsets(given):
         return stored
     merged = dict(stored) if is_object(stored) else {}

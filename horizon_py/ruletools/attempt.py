@@ -24,6 +24,7 @@ from horizon_py.rules.judge.nearest import nearest_rule
 from horizon_py.rules.judge.reads import Refusal
 from horizon_py.rules.model.principal import Principal
 from horizon_py.ruletools.request_syntax import Request
+from horizon_py.store.transactions import Change
 
 ALLOWED: Final = "allowed"
 REFUSED: Final = "refused"
@@ -48,6 +49,8 @@ class Outcome:
     """What ended the whole request."""
     reasons: list[str] = field(default_factory=list)
     """Why the rules refused it, or some of its documents."""
+    changes: list[Change] = field(default_factory=list)
+    """What a write that was only tried would have committed, apart from its cascades."""
 
     def verdicts(self, request: Request) -> list[str]:
         """One for a read or a call, and one for each document of a write."""
@@ -84,7 +87,9 @@ async def attempt(
 
     async def run(caller: Caller) -> None:
         if isinstance(request, Write):
-            await Writes(finder, guard).run(caller, request, _Reply(outcome, None))
+            made = await Writes(finder, guard).rehearse(caller, request)
+            outcome.data, outcome.count = made.results, len(made.results)
+            outcome.changes = [change for _, change in made.made]
         elif isinstance(request, Read):
             await Fetch(finder, guard, caller, request, _Reply(outcome, most_rows)).run()
         else:
@@ -101,11 +106,11 @@ async def carry_out(
     engine.guard.refusals = _UnloggedRefusals(outcome.reasons)
 
     async def run(caller: Caller) -> None:
-        reply = _Reply(outcome, None)
         if isinstance(request, Write):
-            await engine.write(caller, request, reply)
+            outcome.data = await engine.write(caller, request)
+            outcome.count = len(outcome.data)
         elif isinstance(request, Read):
-            await Fetch(engine.finder, engine.guard, caller, request, reply).run()
+            await Fetch(engine.finder, engine.guard, caller, request, _Reply(outcome, None)).run()
         else:
             outcome.data = [{"value": await runtime.call(caller, request)}]
 

@@ -131,6 +131,8 @@ def _rule_changes(old: Rules, new: Rules) -> Iterator[str]:
             yield f"{sign} rule {rule_label(name, rule)}"
     for sign, name in _differences(old.checks, new.checks):
         yield f"{sign} check {quote(name)}"
+    if old.transactions != new.transactions:
+        yield f"{'+' if new.transactions else '-'} transactions"
     if old.horizon_dialect != new.horizon_dialect:
         yield from dialect_change(new)
 

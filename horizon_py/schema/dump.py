@@ -14,6 +14,8 @@ def dump_schema(metadata: Metadata) -> str:
     """A file that, applied to the same store, changes nothing."""
     rules = from_stored(metadata.rules)
     document: Doc = {"dialect": HORIZON_DIALECT} if rules.horizon_dialect else {}
+    if rules.transactions:
+        document["transactions"] = True
     if rules.conditions:
         document["conditions"] = dict(sorted(rules.conditions.items()))
     document["collections"] = {}

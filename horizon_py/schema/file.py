@@ -26,7 +26,15 @@ from horizon_py.store.base import USERS
 
 KeyPath: TypeAlias = tuple[str | int, ...]
 
-_SECTIONS = ("dialect", "conditions", "collections", "groups", "permission", "permissions")
+_SECTIONS = (
+    "dialect",
+    "transactions",
+    "conditions",
+    "collections",
+    "groups",
+    "permission",
+    "permissions",
+)
 _COLLECTION_KEYS = ("indexes", *CONSTRAINT_KEYS, "renamed_from")
 _NEW_USER = {"groups": [DEFAULT, "authenticated"]}
 _LONGEST_NAME = 127
@@ -57,9 +65,16 @@ class _Parser:
         dialect = document.get("dialect")
         if dialect not in (None, HORIZON_DIALECT):
             self._mistake(("dialect",), f'the only dialect is "{HORIZON_DIALECT}"')
-        rules = Rules({}, {}, dialect == HORIZON_DIALECT)
+        transactions = document.get("transactions")
+        if transactions is not None and not isinstance(transactions, bool):
+            self._mistake(("transactions",), "must be true or false")
+        rules = Rules({}, {}, dialect == HORIZON_DIALECT, transactions=transactions)
         self._conditions(document.get("conditions", {}), rules)
         collections = self._collections(document.get("collections", {}), rules)
+        implying = (name for name, own in self._constraints.items() if own.unique or own.references)
+        if transactions is False and (name := next(implying, None)):
+            problem = f"cannot be false, since {quote(name)} has `unique` or `references`"
+            self._mistake(("transactions",), problem)
         rules.groups.update(self._groups(document.get("groups", {})))
         for section in ("permission", "permissions"):
             self._short_form(section, document.get(section, {}), rules)

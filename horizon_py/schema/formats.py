@@ -1,11 +1,11 @@
 """The oldest format that can hold some rules.
 
 A gateway refuses a store in a format that it does not know. So whatever format 1 would overlook or
-fail on must be stamped 2, and nothing else should be. The lists here describe format 1: they never
-grow.
+fail on must be stamped 2, the same goes for 2 and 3, and nothing else should be. The lists here
+describe format 1: they never grow.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from horizon_py.rules.compile.rule import Rule
 from horizon_py.rules.model.expressions import CHAIN, Call, calls_in, evaluate
@@ -32,9 +32,16 @@ _KEYS = {
 }
 
 
-def format_of(rules: Rules, compiled: Iterable[Rule]) -> int:
+def format_of(rules: Rules, compiled: Sequence[Rule]) -> int:
+    if rules.transactions or any(map(_presets_a_later_time, compiled)):
+        return 3
     is_new = rules.conditions or rules.constraints or not all(map(_fits_format_1, compiled))
     return 2 if is_new else 1
+
+
+def _presets_a_later_time(rule: Rule) -> bool:
+    calls = calls_in(list(rule.presets.values.values()))
+    return any(call.name == "now" and call.args for call in calls)
 
 
 def _fits_format_1(rule: Rule) -> bool:

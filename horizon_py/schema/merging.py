@@ -30,7 +30,8 @@ def resulting_rules(old: Rules, given: Rules, renamed_from: Mapping[str, str]) -
     for name, spec in given.constraints.items():
         constraints[name] = _merged(constraints.get(name), spec)
     checks, conditions = old.checks | given.checks, old.conditions | given.conditions
-    return Rules(groups, checks, given.horizon_dialect, conditions, constraints)
+    wanted = old.transactions if given.transactions is None else given.transactions
+    return Rules(groups, checks, given.horizon_dialect, conditions, constraints, wanted or None)
 
 
 def rules_while_renaming(old: Rules, new_names: Collection[str]) -> Rules:

@@ -36,6 +36,8 @@ class Rules:
     """The text of each named condition."""
     constraints: dict[str, Json] = field(default_factory=dict)
     """The `shape`, `unique` and `references` of each collection that has some."""
+    transactions: bool | None = None
+    """The key of that name, which RethinkDB needs. None if a file does not have it."""
 
     def compile(self, group: str, name: str) -> list[Rule]:
         """Raises `RuleError`."""

@@ -3,7 +3,7 @@
 Horizon 2.0 may share the database. It reads `template` and `validator` of each entry in a group's
 `rules` and ignores all else, so it would take a filter for no filter and a deny rule for an allow
 rule. Such rules are kept under another key, where it does not look. So is every rule that would let
-it write past a constraint, an admin's too.
+it write past a constraint or past the journal of transactions, an admin's too.
 """
 
 from horizon_py.errors import quote
@@ -36,6 +36,8 @@ def to_stored(rules: Rules) -> StoredRules:
 
     def is_safe(rule: Rule) -> bool:
         collection = rule.template.collection
+        if rule.template.write and rules.transactions:
+            return False
         if rule.template.write and constrained and collection in (None, *constrained):
             return False
         held_back = all_held_back or collection in denied or (collection is None and bool(denied))
@@ -56,6 +58,8 @@ def to_stored(rules: Rules) -> StoredRules:
     options: Doc = {k: v for k, v in (parts | {"collections": rules.constraints}).items() if v}
     if (needed := format_of(rules, ruleset.rules)) > 1:
         options["format"] = needed
+    if rules.transactions:
+        options["transactions"] = True
     if rules.horizon_dialect:
         options["dialect"] = HORIZON_DIALECT
     return StoredRules(rows, options)
@@ -79,7 +83,9 @@ def from_stored(stored: StoredRules) -> Rules:
         # There is no telling which collections they were for, so a check that fails binds all.
         checks, constraints = checks | {"collections": None}, {}
     conditions = conditions if isinstance(conditions, dict) else {}
-    return Rules(groups, checks, options.get("dialect") == HORIZON_DIALECT, conditions, constraints)
+    is_horizon = options.get("dialect") == HORIZON_DIALECT
+    transactions = True if options.get("transactions") else None
+    return Rules(groups, checks, is_horizon, conditions, constraints, transactions)
 
 
 def compile_rules(rules: Rules) -> tuple[Ruleset, list[str]]:

@@ -8,7 +8,7 @@ harms no other call.
 
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
-from contextlib import aclosing
+from contextlib import AbstractAsyncContextManager, aclosing
 from dataclasses import dataclass, field
 from typing import Final, NamedTuple, Protocol
 
@@ -17,6 +17,9 @@ from msgspec.structs import replace
 from horizon_py.errors import HorizonError, SetupError, quote
 from horizon_py.query.indexes import Index, Scan
 from horizon_py.query.values import Doc, Json
+from horizon_py.store.history import History
+from horizon_py.store.transactions import Change as Change
+from horizon_py.store.transactions import Outcome, Transaction
 
 USERS: Final = "users"
 LOGINS: Final = "hz_users_auth"
@@ -24,9 +27,13 @@ LOGINS: Final = "hz_users_auth"
 INTERNAL: Final = "hz_py_"
 """Starts the names of our own collections, which older servers on the same store ignore."""
 
-FORMAT: Final = 2
-"""The newest format. A store starts at 1, and rises when it first holds what 1 cannot."""
+JOURNAL: Final = f"{INTERNAL}journal"
+"""Where RethinkDB commits transactions."""
+
+FORMAT: Final = 3
+"""The newest format. A store's stamp rises when it first holds what an older format cannot."""
 ARRAY_INDEX_FORMAT: Final = 2
+TRANSACTION_FORMAT: Final = 3
 
 ADMIN_USER: Final[Doc] = {"id": "admin", "groups": ["admin"], "$hz_v$": 0}
 ADMIN_GROUP: Final[Doc] = {"id": "admin", "rules": {"carte_blanche": {"template": "any()"}}}
@@ -44,13 +51,6 @@ class OutsideWrite(HorizonError):
     """Ends a feed of a store that is sound: another process has just written to the collection."""
 
 
-class Change(NamedTuple):
-    """One document before and after, None where it is absent. The two differ."""
-
-    old: Doc | None
-    new: Doc | None
-
-
 class StoredRules(NamedTuple):
     """The rules as a store keeps them, without looking inside."""
 
@@ -64,6 +64,17 @@ class StoredRules(NamedTuple):
         """The oldest format whose servers know everything that these rules use."""
         stamp = (self.options or {}).get("format")
         return stamp if type(stamp) is int else 1
+
+    @property
+    def need_transactions(self) -> bool:
+        """Whether the schema asks for them, or has the `unique` or `references` that imply it."""
+        options = self.options or {}
+        constraints = options.get("collections")
+        specs = constraints.values() if isinstance(constraints, dict) else ()
+        return bool(options.get("transactions")) or any(
+            isinstance(spec, dict) and (spec.get("unique") or spec.get("references"))
+            for spec in specs
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,6 +90,8 @@ class Metadata:
     """As `collections`, for those whose names start with `INTERNAL`."""
     unreachable: frozenset[str] = frozenset()
     """Collections that have been out of reach all along. They are listed with no indexes."""
+    format: int = 1
+    """The store's stamp."""
 
 
 def too_new(what: str, stamp: object) -> SetupError:
@@ -97,7 +110,37 @@ class Feed(Protocol):
         """Stop the feed. Neither callback runs afterwards."""
 
 
+class Snapshot(Protocol):
+    """A store as it was at one moment."""
+
+    @property
+    def metadata(self) -> Metadata: ...
+
+    def documents(self, collection: str) -> AsyncGenerator[list[Doc], None]:
+        """All of a collection in the order of the ids, in non-empty pages."""
+
+
 class Store(ABC):
+    def __init__(self) -> None:
+        self.history = History()
+        """A transaction begins at `history.now`."""
+
+    @property
+    @abstractmethod
+    def has_transactions(self) -> bool:
+        """Whether checks hold between processes, and several changes commit together.
+
+        If not, checks hold within this process, and a transaction may have only one change.
+        """
+
+    @property
+    def trusts_reads(self) -> bool:
+        """Whether the `old` of each change must have been read since its transaction began.
+
+        If not, the store compares it with the stored document, and so it may be a guess.
+        """
+        return False
+
     @property
     @abstractmethod
     def description(self) -> str:
@@ -149,11 +192,27 @@ class Store(ABC):
         """The first rows of each scan, and whether they are known to be all of them."""
 
     @abstractmethod
-    async def commit(self, collection: str, changes: Sequence[Change]) -> list[bool]:
-        """Apply each change whose `old` is the whole stored document, and say which applied.
+    async def transact(self, transactions: Sequence[Transaction]) -> list[Outcome]:
+        """Commit each transaction whose checks hold, in order, and each whole or not at all.
 
+        The documents are clean. What is committed is on disk on return, and reads show it.
+        """
+
+    @abstractmethod
+    async def commit(self, collection: str, changes: Sequence[Change]) -> list[bool]:
+        """Load documents in bulk, into a store that nobody else is writing to.
+
+        It applies each change whose `old` is the whole stored document, and says which applied.
         The ids are distinct and the documents are clean. What applied is on disk on return.
         """
+
+    @abstractmethod
+    async def start_transactions(self) -> None:
+        """Make what transactions need, and raise the stamp so that older versions stop."""
+
+    @abstractmethod
+    def snapshot(self) -> AbstractAsyncContextManager[Snapshot]:
+        """Writers go on meanwhile. Without `has_transactions`, it may show some of their work."""
 
     @abstractmethod
     async def follow(

@@ -11,15 +11,24 @@ from typing import IO, Any, NamedTuple
 
 import msgspec
 
-from horizon_py.engine.write.integrity.claims import CLAIMS
+from horizon_py.engine.write.constraints.unfinished import JOBS
+from horizon_py.engine.write.upgrade import CLAIMS
 from horizon_py.errors import HorizonError, quote
 from horizon_py.query.documents import check_id, clean
-from horizon_py.query.indexes import PRIMARY, Index, Scan, declared_fields, is_array_index
+from horizon_py.query.indexes import Index, declared_fields, is_array_index
 from horizon_py.query.requests import COLLECTION_NAME
 from horizon_py.query.values import Doc
 from horizon_py.schema.model import HORIZON_DIALECT
-from horizon_py.store.base import FORMAT, INTERNAL, LOGINS, Metadata, Store, StoredRules
-from horizon_py.transfer.checks import is_empty
+from horizon_py.store.base import (
+    FORMAT,
+    INTERNAL,
+    JOURNAL,
+    LOGINS,
+    Metadata,
+    Snapshot,
+    Store,
+    StoredRules,
+)
 from horizon_py.transfer.source import Source
 
 _DEEPEST = 200
@@ -50,26 +59,27 @@ class Batch(NamedTuple):
 
 async def write_backup(store: Store, file: IO[bytes], progress: Callable[[str], None]) -> int:
     """Gives the number of documents."""
-    header = await _header(store)
-    file.write(_line(header))
     count = 0
-    for name in (*header.collections, LOGINS, *header.internal):
-        async with aclosing(store.scan(name, Scan(PRIMARY))) as pages:
-            async for page in pages:
-                file.write(b"".join(_line((name, doc)) for doc in page))
-                count += len(page)
-                progress(f"exporting {name}: {count} documents in all")
+    async with store.snapshot() as snapshot:
+        header = await _header(snapshot)
+        file.write(_line(header))
+        for name in (*header.collections, LOGINS, *header.internal):
+            async with aclosing(snapshot.documents(name)) as pages:
+                async for page in pages:
+                    file.write(b"".join(_line((name, doc)) for doc in page))
+                    count += len(page)
+                    progress(f"exporting {name}: {count} documents in all")
     file.write(_line(_Footer(count)))
     return count
 
 
 def internal_collections(metadata: Metadata) -> list[str]:
-    """Those that belong in a backup. Claims do not: they are the locks of running gateways."""
-    return sorted(metadata.internal.keys() - {CLAIMS})
+    """Those that belong in a backup. The others only say how running gateways take turns."""
+    return sorted(metadata.internal.keys() - {CLAIMS, JOURNAL})
 
 
-async def _header(store: Store) -> Header:
-    metadata = await store.metadata()
+async def _header(snapshot: Snapshot) -> Header:
+    metadata = snapshot.metadata
     collections, internal = (
         {name: sorted(some[name].union(metadata.building.get(name, ()))) for name in sorted(some)}
         for some in (metadata.collections, metadata.internal)
@@ -78,13 +88,20 @@ async def _header(store: Store) -> Header:
     internal = {
         name: internal[name]
         for name in internal_collections(metadata)
-        if not await is_empty(store, name)
+        if await _has_documents(snapshot, name)
     }
     groups, options = metadata.rules
     has_arrays = any(is_array_index(index) for some in collections.values() for index in some)
-    stamp = max(metadata.rules.format, 2 if internal or has_arrays else 1)
+    stamp = max(
+        metadata.rules.format, 3 if JOBS in internal else 2 if internal or has_arrays else 1
+    )
     options = {"dialect": HORIZON_DIALECT} if options is None else options
     return Header(stamp, collections, groups, options, internal)
+
+
+async def _has_documents(snapshot: Snapshot, collection: str) -> bool:
+    async with aclosing(snapshot.documents(collection)) as pages:
+        return await anext(pages, None) is not None
 
 
 def _line(value: object) -> bytes:

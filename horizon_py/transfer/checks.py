@@ -5,15 +5,16 @@ from itertools import groupby
 
 import msgspec
 
-from horizon_py.engine.write.integrity.checks import (
+from horizon_py.engine.write.constraints.faults import (
     field_names,
     no_array,
     no_target,
     not_comparable,
 )
+from horizon_py.engine.write.constraints.unfinished import JOBS
 from horizon_py.errors import quote
 from horizon_py.query.indexes import PRIMARY, Index, Scan
-from horizon_py.query.keys import fields_key, id_key
+from horizon_py.query.keys import fields_key, id_key, token_of
 from horizon_py.query.plans import is_id
 from horizon_py.query.values import Doc, Json, lookup
 from horizon_py.rules.model.conditions import is_missing
@@ -52,6 +53,8 @@ class Checks:
         self._scratch = scratch
         self._constraints = constraints
         self._faults = faults
+        self._being_removed: set[tuple[str, bytes]] = set()
+        """Rows that are gone, and whose cascades the file says are yet to be finished."""
         self.count = 0
 
     def add(self, collection: str, docs: Iterable[tuple[int, Doc]]) -> range:
@@ -60,6 +63,8 @@ class Checks:
         rows, uniques, links = [], [], []
         for n, (line, doc) in enumerate(docs, first):
             rows.append((n, line, collection, id_key(doc["id"]), _encode(doc["id"])))
+            if collection == JOBS and isinstance(doc.get("collection"), str) and "row" in doc:
+                self._being_removed.add((doc["collection"], token_of(doc["row"])))
             if own is None:
                 continue
             if fault := own.shape_fault(doc):
@@ -124,7 +129,7 @@ class Checks:
         )
         present = {text for text, doc in zip(ids, found, strict=False) if doc}
         for _, collection, number, line, text in links:
-            if text not in present:
+            if text not in present and (target, id_key(ids[text])) not in self._being_removed:
                 self._no_target(line, collection, number, ids[text])
 
     async def _check_values(

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import msgspec
 
 from horizon_py.errors import SetupError, quote
-from horizon_py.query.indexes import PRIMARY, Scan
 from horizon_py.query.values import VERSION, Doc, Json
 from horizon_py.rules.model.patterns import Pattern
-from horizon_py.store.base import Store
+from horizon_py.store.base import Snapshot, Store
 from horizon_py.transfer import cells
 from horizon_py.transfer.shapes import declared_fields
 
@@ -50,7 +49,7 @@ class _Column:
 
 
 class Export:
-    """It is no snapshot: a write that is made meanwhile may or may not be in it."""
+    """One collection, as it is in a snapshot of the store."""
 
     def __init__(
         self,
@@ -67,16 +66,21 @@ class Export:
         self._progress = progress
         self.count = 0
 
-    def pieces(self, format: str) -> AsyncGenerator[bytes, None]:
+    async def pieces(self, format: str) -> AsyncGenerator[bytes, None]:
         """`format` is one of `options.FORMATS`."""
-        if format in ("csv", "tsv"):
-            return self._table("," if format == "csv" else "\t")
-        return self._array() if format == "json" else self._lines()
+        async with self._store.snapshot() as snapshot:
+            if format in ("csv", "tsv"):
+                pieces = self._table(snapshot, "," if format == "csv" else "\t")
+            else:
+                pieces = self._array(snapshot) if format == "json" else self._lines(snapshot)
+            async with aclosing(pieces):
+                async for piece in pieces:
+                    yield piece
 
-    async def _pages(self, doing: str) -> AsyncGenerator[list[Doc], None]:
+    async def _pages(self, snapshot: Snapshot, doing: str) -> AsyncGenerator[list[Doc], None]:
         """In the order of ids. Versions are left out: they belong to this store."""
         self.count = 0
-        async with aclosing(self._store.scan(self._collection, Scan(PRIMARY))) as pages:
+        async with aclosing(snapshot.documents(self._collection)) as pages:
             async for page in pages:
                 for start in range(0, len(page), _PAGE_ROWS):
                     docs = [{"id": doc["id"]} | doc for doc in page[start : start + _PAGE_ROWS]]
@@ -86,28 +90,28 @@ class Export:
                 self.count += len(page)
                 self._progress(f"{doing}: {self.count} rows")
 
-    async def _lines(self) -> AsyncGenerator[bytes, None]:
-        async with aclosing(self._pages("exporting")) as pages:
+    async def _lines(self, snapshot: Snapshot) -> AsyncGenerator[bytes, None]:
+        async with aclosing(self._pages(snapshot, "exporting")) as pages:
             async for page in pages:
                 yield b"\n".join(map(_encode, page)) + b"\n"
 
-    async def _array(self) -> AsyncGenerator[bytes, None]:
+    async def _array(self, snapshot: Snapshot) -> AsyncGenerator[bytes, None]:
         before = b"[\n"
-        async with aclosing(self._pages("exporting")) as pages:
+        async with aclosing(self._pages(snapshot, "exporting")) as pages:
             async for page in pages:
                 yield before + b",\n".join(map(_encode, page))
                 before = b",\n"
         yield b"\n]\n" if self.count else b"[]\n"
 
-    async def _table(self, delimiter: str) -> AsyncGenerator[bytes, None]:
-        columns = await self._columns()
+    async def _table(self, snapshot: Snapshot, delimiter: str) -> AsyncGenerator[bytes, None]:
+        columns = await self._columns(snapshot)
 
         def lines(rows: Iterable[Iterable[str]]) -> bytes:
             return "".join(delimiter.join(map(_quoted, row)) + "\r\n" for row in rows).encode()
 
         # Without the mark, Excel takes the file for a legacy code page.
         yield "\ufeff".encode() + lines([[cells.marked(n, among_text=False) for n in columns]])
-        async with aclosing(self._pages("exporting")) as pages:
+        async with aclosing(self._pages(snapshot, "exporting")) as pages:
             async for page in pages:
                 if late := next(
                     (name for doc in page for name in doc if name not in columns), None
@@ -119,12 +123,12 @@ class Export:
                     [column.cell(doc.get(n)) for n, column in columns.items()] for doc in page
                 )
 
-    async def _columns(self) -> dict[str, _Column]:
+    async def _columns(self, snapshot: Snapshot) -> dict[str, _Column]:
         """Every field, the id first."""
         columns = {"id": _Column()}
         columns |= {name: _Column(is_text=kind == "text") for name, kind in self._declared.items()}
         columns["id"].is_id = True
-        async with aclosing(self._pages("finding the columns")) as pages:
+        async with aclosing(self._pages(snapshot, "finding the columns")) as pages:
             async for page in pages:
                 for doc in page:
                     for name, value in doc.items():

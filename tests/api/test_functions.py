@@ -6,9 +6,11 @@ from datetime import UTC, datetime
 
 import pytest
 
+import horizon_py
 from horizon_py import BadRequest, Error, LimitExceeded, NotPermitted, OutcomeUnknown, Refuse
 from horizon_py.protocol.limits import Limits
 from tests.api.conftest import until, write_functions
+from tests.support.server import token_for
 
 SCHEMA = """
 [collections.notes]
@@ -163,9 +165,13 @@ async def test_limits_on_time_and_on_calls_at_once(embedded, connect, tmp_path):
     )
     gateway = await embedded(limits=Limits(max_calls=2, call_timeout=1))
     hz, runtime = await connect(gateway, "admin"), gateway.server.functions
-    calls = [asyncio.create_task(failure(hz.call(name))) for name in ("forever", "stuck")]
+    await gateway.user("ann", ["admin"])
+    ann = await horizon_py.connect(gateway.url, token=token_for("ann"))
+    calls = [asyncio.create_task(failure(call)) for call in (hz.call("forever"), ann.call("stuck"))]
     await until(lambda: runtime.running == 2)
-    error = await failure(hz.call("forever"))
+    await gateway.user("bob", ["admin"])
+    async with horizon_py.connect(gateway.url, token=token_for("bob")) as bob:
+        error = await failure(bob.call("forever"))
     assert (type(error), error.code, error.retry) == (LimitExceeded, "too_many_calls", True)
     for error in await asyncio.gather(*calls):
         assert (error.code, error.retry) == ("timed_out", False)
@@ -173,6 +179,33 @@ async def test_limits_on_time_and_on_calls_at_once(embedded, connect, tmp_path):
     module().release.set()
     await runtime.idle()
     assert module().late and await hz("users").find("late").fetch() is None
+    await ann.close()
+
+
+async def test_one_caller_cannot_take_every_place(embedded, connect, tmp_path):
+    write_functions(
+        tmp_path,
+        """
+        go = asyncio.Event()
+
+        @function
+        async def slow(call):
+            await go.wait()
+
+        @function
+        async def quick(call):
+            return "done"
+        """,
+    )
+    gateway = await embedded("[groups.default.rules.calls]\ntemplate = 'call(any())'")
+    visitors, ann = [await connect(gateway) for _ in range(4)], await connect(gateway, "ann")
+    calls = [asyncio.create_task(visitor.call("slow")) for visitor in visitors * 16]
+    await until(lambda: gateway.server._shared.counts.requests["call"] == 64)
+    assert (await failure(visitors[0].call("quick"))).code == "too_many_calls"
+    assert await ann.call("quick") == "done"
+    assert gateway.server.functions.running <= 17
+    module().go.set()
+    assert await asyncio.gather(*calls) == [None] * 64
 
 
 async def test_a_call_outlives_its_connection_but_not_its_login(embedded, connect, tmp_path):

@@ -71,7 +71,7 @@ async def test_the_pages_examples(project, capsys):
 
 
 def test_the_page_has_every_public_name():
-    plumbing = {"Client", "Collection", "Combined", "Database", "Mounted", "Query"}
+    plumbing = {"Client", "Collection", "Combined", "Database", "Mounted", "Query", "Transaction"}
     assert {name for name in horizon_py.__all__ if not re.search(rf"\b{name}\b", PAGE)} <= plumbing
 
 

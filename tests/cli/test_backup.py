@@ -83,7 +83,7 @@ def test_import_checks_first_and_overwrites_only_by_force(project):
     header = {"horizon_py_export": 1, "collections": {"c": []}, "groups": [], "options": {}}
     one, other, end = ["c", {"id": 1}], ["c", {"id": 1, "x": 1}], {"documents": 1}
     assert "cut short" in load(header, one, fails=True)
-    assert "newer" in load(header | {"horizon_py_export": 3}, end, fails=True)
+    assert "newer" in load(header | {"horizon_py_export": 4}, end, fails=True)
     assert "-:3: " in load(header, one, ["c", {"id": None}], {"documents": 2}, fails=True)
     assert not (project / ".hz/data.sqlite").exists()
     load(header, one, end)

@@ -77,22 +77,26 @@ async def test_counters_add_up_across_clients_and_gateways(serve):
 async def test_writers_to_one_document_cost_no_more_each_as_they_grow(serve, monkeypatch):
     gateway = await serve("[collections.c]", permissions=False)
     clients = [await gateway.connect() for _ in range(100)]
-    documents, tries = gateway.engine.documents, []
-    send = documents.send
-    monkeypatch.setattr(documents, "send", lambda *what: tries.append(what) or send(*what))
+    committer, tries = gateway.engine.documents.committer, []
+    submit = committer.submit
+    monkeypatch.setattr(committer, "submit", lambda *what: tries.append(what) or submit(*what))
     add = {"id": 1, "n": {"$hz_add$": 1}}
     await asyncio.gather(*(client.put("c", add, verb="upsert") for client in clients))
     assert await gateway.admin.fetch("c") == [{"id": 1, "n": 100}]
-    assert 100 <= len(tries) <= 300 and not documents.contended
+    assert 100 <= len(tries) <= 300 and not committer.turns.queues
 
 
-async def test_a_stale_version_is_a_conflict_whatever_the_validator_says(serve):
-    gateway = await serve(CREATE_ONLY.replace("before.owner === context.id", "after.n > before.n"))
+@pytest.mark.parametrize(
+    ("dialect", "stale"), [("", "not_permitted"), ('dialect = "horizon-2.0"', "version_conflict")]
+)
+async def test_a_refused_write_tells_its_version_only_in_horizons_dialect(serve, dialect, stale):
+    rules = CREATE_ONLY.replace("before.owner === context.id", "after.n > before.n")
+    gateway = await serve(dialect + rules)
     client = await gateway.connect()
     await client.put("c", {"id": 1, "n": 0})
     step = {"id": 1, "n": 1, VERSION: 0}
     results = await client.write("update", "c", step, step, step | {VERSION: 1})
-    assert [result.get("code") for result in results] == [None, "version_conflict", "not_permitted"]
+    assert [result.get("code") for result in results] == [None, stale, "not_permitted"]
 
 
 async def test_one_of_twenty_creates_wins(serve):
@@ -130,16 +134,16 @@ async def test_a_document_that_was_made_again_is_judged_again(
     gateway = await serve(CREATE_ONLY)
     ann = await gateway.user("ann")
     await ann.put("c", {"id": 1, "owner": "ann"})
-    commit = gateway.store.commit
+    commit, transact = gateway.store.commit, gateway.store.transact
     remade = {"id": 1, "owner": owner, "again": True, VERSION: 0}
 
-    async def remake_first(collection, changes):
+    async def remake_first(transactions):
         monkeypatch.undo()
-        await commit("c", [Change(changes[0].old, None)])
+        await commit("c", [Change(*await gateway.store.get("c", [1]), None)])
         await commit("c", [Change(None, remade)])
-        return await commit(collection, changes)
+        return await transact(transactions)
 
-    monkeypatch.setattr(gateway.store, "commit", remake_first)
+    monkeypatch.setattr(gateway.store, "transact", remake_first)
     (result,) = await ann.write("update", "c", {"id": 1, "x": 1}, timeout=timeout)
     assert result["code"] == code
     assert await gateway.store.get("c", [1]) == [remade]
@@ -196,7 +200,7 @@ on = ["update"]
         ]
     ):
         await ann.put("c", *({"id": [run, n], "owner": "ann"} for n in range(40)))
-        assert gateway.engine.documents.are_mostly_new("c")
+        assert gateway.engine.writes._pipeline.guesses.are_mostly_new("c")
         assert await client.allowed("store", "c", doc) == allowed
     assert await gateway.store.get("c", ["old", "absent"]) == [
         {"id": "old", "owner": "ann", "text": 1, VERSION: 1},

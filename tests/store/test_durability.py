@@ -9,6 +9,8 @@ from horizon_py.store.sqlite.store import SqliteStore
 async def test_every_commit_asks_for_the_disk(store, monkeypatch):
     asked = []
     if isinstance(store, SqliteStore):
+        await store.start_transactions()
+        await store.commit(USERS, [])
         transaction = file.transaction
 
         def noting(db):

@@ -39,9 +39,9 @@ async def test_newer_formats_are_refused(open_rethinkdb, admin, database):
     registry.get("hz_metadata").update({"version": [3, 0, 0]}).run(admin)
     with pytest.raises(SetupError, match="Horizon metadata"):
         await open_rethinkdb()
-    registry.get("hz_py").update({"format": 3}).run(admin)
+    registry.get("hz_py").update({"format": 4}).run(admin)
     for call in (open_rethinkdb(), store.metadata()):
-        with pytest.raises(SetupError, match="format 3, which is newer"):
+        with pytest.raises(SetupError, match="format 4, which is newer"):
             await call
 
 

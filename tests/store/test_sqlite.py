@@ -79,8 +79,8 @@ async def test_the_files_are_private(open_sqlite, tmp_path):
 
 async def test_a_newer_format_is_refused(open_sqlite, tmp_path):
     await (await open_sqlite()).close()
-    sql(tmp_path, "PRAGMA user_version = 3")
-    with pytest.raises(SetupError, match="format 3, which is newer"):
+    sql(tmp_path, "PRAGMA user_version = 4")
+    with pytest.raises(SetupError, match="format 4, which is newer"):
         await open_sqlite()
 
 

@@ -35,10 +35,12 @@ class Batcher(Generic[_Item, _Result]):
         self._starting = False
         self._filling: asyncio.TimerHandle | None = None
 
-    def submit(
-        self, item: _Item, size: int, future: asyncio.Future[_Result] | None = None
-    ) -> asyncio.Future[_Result]:
-        future = future or self._loop.create_future()
+    @property
+    def is_idle(self) -> bool:
+        return not (self._waiting or self._running)
+
+    def submit(self, item: _Item, size: int) -> asyncio.Future[_Result]:
+        future = self._loop.create_future()
         self._waiting.append((item, size, future))
         self._start_if_due()
         return future

@@ -6,36 +6,49 @@ does next, in any collection, meets views, users and related documents that alre
 
 import asyncio
 import logging
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from horizon_py.engine.state.router import Listener, Route, Router
 from horizon_py.engine.state.tasks import Tasks
 from horizon_py.errors import HorizonError, unavailable
-from horizon_py.query.keys import id_key
-from horizon_py.store.base import Change, Feed, OutsideWrite, Store
+from horizon_py.store.base import Feed, OutsideWrite, Store
+from horizon_py.store.transactions import Change, Outcome, Status, Transaction, key_of_change
 
 log = logging.getLogger(__name__)
 
 _ECHO_SECONDS = 5
 
 
-def key_of_change(change: Change) -> bytes:
-    return id_key((change.new or change.old or {})["id"])
-
-
 class _Echo:
-    """The changes of one commit that the feed has yet to bring back."""
+    """Waits for one collection's feed to bring back the changes of one batch."""
 
-    def __init__(self, changes: dict[bytes, Change]) -> None:
-        self.awaited = dict(changes)
+    def __init__(self, channel: "_Channel") -> None:
+        self.channel = channel
+        self.feed = channel.feed
         self.heard = asyncio.Event()
+        self._early: dict[bytes, list[Change]] = {}
+        """What came before the store said which changes it has made."""
+        self._awaited: dict[bytes, Change] | None = None
 
     def hear(self, key: bytes, change: Change) -> None:
+        if self._awaited is None:
+            self._early.setdefault(key, []).append(change)
         # Versions alone would match an earlier change of a document that was made again.
-        if self.awaited.get(key) == change:
-            del self.awaited[key]
-            if not self.awaited:
+        elif self._awaited.get(key) == change:
+            del self._awaited[key]
+            if not self._awaited:
                 self.heard.set()
+
+    async def wait_for(self, changes: dict[bytes, Change]) -> None:
+        early = self._early
+        self._awaited = {key: c for key, c in changes.items() if c not in early.get(key, ())}
+        if self._awaited and not self.heard.is_set():
+            try:
+                async with asyncio.timeout(_ECHO_SECONDS):
+                    await self.heard.wait()
+            except TimeoutError:
+                self.channel.lost(unavailable())
 
 
 class _Channel:
@@ -122,40 +135,33 @@ class Feeds:
                 del self._channels[collection]
                 channel.shut()
 
-    async def commit(self, collection: str, changes: dict[bytes, Change]) -> Sequence[bool]:
-        """Commit changes, given by the keys of their ids, and wait until listeners know of them."""
-        channel = self._channels.get(collection)
-        if channel is None or channel.feed is None:
-            applied = await self._store.commit(collection, list(changes.values()))
-        else:
-            feed = channel.feed
-            applied = await self._commit_and_hear(channel, changes)
-            if channel.feed is feed:
-                return applied
-        # A feed that opened during the commit may or may not bring these changes, and its
-        # listeners may have read before them.
-        current = self._channels.get(collection)
-        if current and (current.feed or current.only_outside) and any(applied):
-            current.doubt()
-        return applied
-
-    async def _commit_and_hear(self, channel: _Channel, changes: dict[bytes, Change]) -> list[bool]:
-        echo = _Echo(changes)
-        channel.echoes.add(echo)
+    async def commit(self, transactions: Sequence[Transaction]) -> list[Outcome]:
+        """Commit transactions, and wait until listeners know of their changes."""
+        echoes = {}
+        for name in {place[0] for one in transactions for place in one.changes}:
+            if (channel := self._channels.get(name)) and channel.feed:
+                echoes[name] = _Echo(channel)
+                channel.echoes.add(echoes[name])
+        made: dict[str, dict[bytes, Change]] = defaultdict(dict)
         try:
-            applied = await self._store.commit(channel.collection, list(changes.values()))
-            for key, done in zip(changes, applied, strict=True):
-                if not done:
-                    echo.awaited.pop(key, None)
-            if echo.awaited and not echo.heard.is_set():
-                try:
-                    async with asyncio.timeout(_ECHO_SECONDS):
-                        await echo.heard.wait()
-                except TimeoutError:
-                    channel.lost(unavailable())
-            return applied
+            outcomes = await self._store.transact(transactions)
+            for transaction, outcome in zip(transactions, outcomes, strict=True):
+                if outcome is Status.COMMITTED:
+                    for (name, key), change in transaction.changes.items():
+                        made[name][key] = change
+            for name in made.keys() & echoes.keys():
+                await echoes[name].wait_for(made[name])
         finally:
-            channel.echoes.discard(echo)
+            for echo in echoes.values():
+                echo.channel.echoes.discard(echo)
+        for name in made:
+            if name in echoes and echoes[name].channel.feed is echoes[name].feed:
+                continue
+            # A feed that opened during the commit may or may not bring these changes, and its
+            # listeners may have read before them.
+            if (channel := self._channels.get(name)) and (channel.feed or channel.only_outside):
+                channel.doubt()
+        return outcomes
 
     async def _open(self, channel: _Channel) -> HorizonError | None:
         try:

@@ -1,93 +1,44 @@
-"""Writes that take turns at their documents."""
+"""Queues in which work waits for all earlier work on the same things."""
 
 import asyncio
-import time
-from collections.abc import Awaitable, Callable, Collection, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Hashable
 from typing import TypeAlias
 
-Queues: TypeAlias = dict[Hashable, asyncio.Future[None]]
-"""For each document, the end of the latest work that has asked for it."""
-
-_SHORT_SECONDS = 0.05
-_LONGEST_SECONDS = 1.0
-_REST_FACTOR = 4
-_MOST_RESTING = 10_000
+Queues: TypeAlias = dict[Hashable, "Ticket"]
+"""For each thing, the ticket of the latest work that has asked for it."""
 
 
-async def in_turn(
-    queues: Queues,
-    documents: Collection[Hashable],
-    work: Callable[[], Awaitable[None]],
-    finished: asyncio.Future[None] | None = None,
-) -> None:
-    """Do the work after all earlier work on any of these documents.
+class Ticket:
+    """A place in several queues. It joins them all at once, so no two can wait for each other."""
 
-    It joins all its queues at once, so no two can wait for each other. The work may let the next
-    one in early, by setting `finished`.
-    """
-    finished = finished or asyncio.get_running_loop().create_future()
-    earlier = set()
-    for document in documents:
-        if document in queues:
-            earlier.add(queues[document])
-        queues[document] = finished
-    try:
-        if earlier:
-            await asyncio.wait(earlier)
-        await work()
-    finally:
-        leave(queues, documents, finished)
+    __slots__ = ("_earlier", "_left", "_queues", "_things")
 
+    def __init__(self, queues: Queues, things: Collection[Hashable]) -> None:
+        self._queues = queues
+        self._things = things
+        self._left: asyncio.Future[None] | None = None
+        """Made only when somebody waits for it, which few do."""
+        self._earlier: set[asyncio.Future[None]] = set()
+        for thing in things:
+            if other := queues.get(thing):
+                other._left = other._left or asyncio.get_running_loop().create_future()
+                self._earlier.add(other._left)
+            queues[thing] = self
 
-def leave(queues: Queues, documents: Collection[Hashable], finished: asyncio.Future[None]) -> None:
-    if not finished.done():
-        finished.set_result(None)
-    for document in documents:
-        if queues.get(document) is finished:
-            del queues[document]
+    @property
+    def is_first(self) -> bool:
+        return not self._earlier
 
+    async def wait(self) -> None:
+        """Until it is first in all its queues."""
+        if self._earlier:
+            await asyncio.wait(self._earlier)
+            self._earlier.clear()
 
-class Turn:
-    """The right of way of a write that has lost a race, so that it does not lose for ever.
-
-    Others wait for it, so it ends early if the write is slow. A slow write gets a turn as long as
-    it needs, up to a second, and its user then gets none for four times as long.
-    """
-
-    __slots__ = ("_owner", "_resting", "over", "since")
-
-    def __init__(self, since: float, owner: Hashable, resting: dict[Hashable, float]) -> None:
-        self.since = since
-        """When the write began. The older of two has the right of way."""
-        self.over: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._owner = owner
-        self._resting = resting
-
-    @contextmanager
-    def running_code(self, took: float) -> Iterator[None]:
-        """Around validators and hooks, which `took` so many seconds the last time."""
-        began = time.monotonic()
-        allowed = min(max(_SHORT_SECONDS, 2 * took), _LONGEST_SECONDS)
-        rested = self._resting.get(self._owner, 0) <= began
-        try:
-            with self.at_most(allowed if rested else 0):
-                yield
-        finally:
-            now = time.monotonic()
-            if rested and now - began > _SHORT_SECONDS:
-                if len(self._resting) >= _MOST_RESTING:
-                    self._resting.clear()
-                self._resting[self._owner] = now + _REST_FACTOR * min(now - began, allowed)
-
-    @contextmanager
-    def at_most(self, seconds: float = _LONGEST_SECONDS) -> Iterator[None]:
-        timer = self.over.get_loop().call_later(seconds, self._end)
-        try:
-            yield
-        finally:
-            timer.cancel()
-
-    def _end(self) -> None:
-        if not self.over.done():
-            self.over.set_result(None)
+    def leave(self) -> None:
+        """Let the next ones in. Calling it again does nothing."""
+        if self._left and not self._left.done():
+            self._left.set_result(None)
+        for thing in self._things:
+            if self._queues.get(thing) is self:
+                del self._queues[thing]

@@ -10,7 +10,6 @@ from horizon_py.engine.state.feeds import Feeds
 from horizon_py.engine.state.guard import Guard
 from horizon_py.engine.state.refusals import Refusals
 from horizon_py.engine.state.tasks import Tasks
-from horizon_py.engine.write.collected import Collected
 from horizon_py.engine.write.trusted import trusted_caller
 from horizon_py.engine.write.writes import Writes
 from horizon_py.protocol.limits import Limits
@@ -31,9 +30,7 @@ class Importer:
     async def write(self, collection: str, verb: str, docs: list[Doc]) -> list[Doc]:
         """The result for each document, as a client gets it: its `id`, or `error` and `code`."""
         await self.catalog.refresh()
-        reply = Collected()
-        await self._writes.run(self._caller, Write(collection, verb, docs), reply)
-        return reply.rows
+        return await self._writes.run(self._caller, Write(collection, verb, docs))
 
 
 @asynccontextmanager

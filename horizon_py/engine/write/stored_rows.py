@@ -4,13 +4,14 @@ import hashlib
 from collections.abc import AsyncGenerator, Mapping
 from contextlib import aclosing
 
-from horizon_py.engine.write.integrity.checks import (
+from horizon_py.engine.write.constraints.faults import (
     field_names,
     no_array,
     no_target,
     not_comparable,
 )
-from horizon_py.engine.write.integrity.claims import CLAIMS
+from horizon_py.engine.write.constraints.links import Links
+from horizon_py.engine.write.constraints.unfinished import JOBS
 from horizon_py.errors import quote
 from horizon_py.query.indexes import PRIMARY, Index, Scan
 from horizon_py.query.keys import fields_key
@@ -46,9 +47,8 @@ async def check_stored(
                     lines.append(f"{name}: and more")
                     break
                 lines.append(f"{name}: document {quote(id)}: {fault}")
-    needs_claims = any(own.unique or own.references for own in new.values())
-    if prepare and needs_claims and not lines and CLAIMS not in metadata.internal:
-        await store.create_collection(CLAIMS)
+    if prepare and not lines and Links(new).have_cascades and JOBS not in metadata.internal:
+        await store.create_collection(JOBS)
     return lines
 
 

@@ -68,7 +68,7 @@ class _WatchesOnly(Dispatcher):
 
     def __init__(self, shared: Shared, viewed: Caller, outbox: Output) -> None:
         engine = shared.engine
-        super().__init__(engine, viewed, outbox, Counts(), shared.functions)
+        super().__init__(engine, viewed, outbox, Counts(), shared.functions, address="")
         self._guard = _StoredGuard(engine.catalog, engine.guard.sandbox, engine.refusals)
 
     def handle(self, envelope: Envelope, size: int) -> None:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from horizon_py.errors import HorizonError, quote
 from horizon_py.query.documents import clean
+from horizon_py.query.merge import is_offset, later
 from horizon_py.query.values import ABSENT, VERSION, Doc, Json, Path, is_object, leaves
 from horizon_py.rules.model.expressions import Call, RuleError, calls_in, dotted_path
 from horizon_py.rules.model.masks import NONE, Mask, only
@@ -36,7 +37,8 @@ def compile_presets(source: str) -> Presets:
         raise RuleError("`set` is an object, such as {owner: userId(), at: now()}")
     for call in calls_in(given):
         if call.name == "now":
-            call.none()
+            if not is_offset(call.args):
+                raise RuleError("now() takes nothing, or the seconds to add, as in now(600)")
         elif Attribute.of(call) is None:
             raise RuleError("`set` takes plain values, userId(), user(), claim() and now()")
     values = {dotted_path(".".join(path), "`set`"): value for path, value in leaves(given).items()}
@@ -57,7 +59,9 @@ def _has_reserved_name(value: Json) -> bool:
 def _resolve(value: Json, principal: Principal, now: Doc) -> Json:
     if isinstance(value, Call):
         attribute = Attribute.of(value)
-        found = now if attribute is None else attribute.value_or_visitor(principal)
+        found = (
+            later(now, *value.args) if attribute is None else attribute.value_or_visitor(principal)
+        )
         if found is ABSENT:
             raise LookupError(attribute)
         # Unlike the other values, a claim has not been through a store or a write's checks.

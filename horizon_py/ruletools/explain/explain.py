@@ -18,13 +18,13 @@ from horizon_py.errors import Code, HorizonError, quote, unavailable
 from horizon_py.query.documents import clean
 from horizon_py.query.plans import is_id
 from horizon_py.query.requests import Invocation, Read, Write
-from horizon_py.query.values import Doc, Json
+from horizon_py.query.values import Doc, Json, time_value
 from horizon_py.rules.compile.rule import Rule
 from horizon_py.rules.judge.access import Refusal
 from horizon_py.rules.judge.nearest import compare_rules
 from horizon_py.rules.judge.writes import Permit, Proposal, WriteAccess
 from horizon_py.rules.model.binding import bind_user
-from horizon_py.rules.model.conditions import Known
+from horizon_py.rules.model.conditions import Known, now
 from horizon_py.rules.model.masks import ALL
 from horizon_py.rules.model.principal import ADMIN, Principal
 from horizon_py.rules.model.templates import Difference
@@ -84,7 +84,6 @@ async def explain(engine: Engine, principal: Principal, request_text: str) -> Ex
 
 async def _explain(engine: Engine, principal: Principal, request: Request) -> Explanation:
     run = DryRun(engine)
-    # First, because after the trial `run` reads the documents as if they had been written.
     rules = await _match_rules(run.finder, principal, request)
     outcome = await attempt(run.finder, run.guard, principal, request, _MOST_ROWS)
     verdicts = outcome.verdicts(request)
@@ -97,7 +96,7 @@ async def _explain(engine: Engine, principal: Principal, request: Request) -> Ex
         validators=[_tally(validator, counts) for validator, counts in run.verdicts.items()],
     )
     if isinstance(request, Write):
-        found.result = list(_write_result(run, verdicts))
+        found.result = list(_write_result(outcome, verdicts))
         if request.collection in engine.writes.hooks:
             found.notes.append("The collection's hooks did not run.")
         if len(request.data) > _MOST_DOCUMENTS:
@@ -193,11 +192,11 @@ async def _objection(
     try:
         access = WriteAccess(finder.catalog.ruleset, principal, write.collection, write.verb)
         before = None
-        if draft.reads_first:
+        if "id" in draft.sent and draft.verb != "insert":
             before = await finder.documents.get(write.collection, draft.id)
         if before is None and draft.verb == "remove":
             return None
-        proposal = draft.propose(before).proposal
+        proposal, _ = draft.propose(before, time_value(now()))
 
         def permits(proposal: Proposal, known: Known) -> list[Permit] | Refusal:
             return access.permits([rule], proposal, known)
@@ -232,13 +231,13 @@ def _read_result(read: Read, outcome: Outcome) -> Iterator[str]:
     yield from map(_document, outcome.data)
 
 
-def _write_result(run: DryRun, verdicts: list[str]) -> Iterator[str]:
+def _write_result(outcome: Outcome, verdicts: list[str]) -> Iterator[str]:
     if len(set(verdicts)) > 1:
         yield ", ".join(verdicts[:_MOST_DOCUMENTS])
-    for change in run.changes[:_MOST_DOCUMENTS]:
+    for change in outcome.changes[:_MOST_DOCUMENTS]:
         action = "create" if change.old is None else "remove" if change.new is None else "store"
         yield f"would {action} {_document(change.new or change.old or {})}"
-    if not run.changes and ALLOWED in verdicts:
+    if not outcome.changes and ALLOWED in verdicts:
         yield "would change nothing: there is no such document"
 
 

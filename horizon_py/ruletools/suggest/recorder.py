@@ -46,7 +46,7 @@ class Recorder:
 
     def start(self) -> None:
         self._engine.observers.append(self._observe)
-        self._engine.documents.observers.append(self._committed)
+        self._engine.documents.committer.observers.append(self._committed)
         self._task = asyncio.create_task(self._keep_saving())
 
     async def stop(self) -> None:
@@ -54,7 +54,7 @@ class Recorder:
         task, self._task = self._task, None
         if task is not None:
             self._engine.observers.remove(self._observe)
-            self._engine.documents.observers.remove(self._committed)
+            self._engine.documents.committer.observers.remove(self._committed)
             self._stopping.set()
             await task
 

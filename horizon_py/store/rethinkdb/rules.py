@@ -40,8 +40,8 @@ def checked_stamp(project: Project, stamp: Doc | None) -> Doc:
     return BLANK_STAMP | stamp
 
 
-async def read_rules(project: Project) -> tuple[StoredRules, bool]:
-    """The rules, and whether a swap is unfinished."""
+async def read_rules(project: Project) -> tuple[StoredRules, bool, int]:
+    """The rules, whether a swap is unfinished, and the format stamp."""
     while True:
         # The server evaluates these in order, so equal revisions mean that no swap began between.
         before, groups, after = await project.run(
@@ -51,9 +51,9 @@ async def read_rules(project: Project) -> tuple[StoredRules, bool]:
         )
         before, after = checked_stamp(project, before), checked_stamp(project, after)
         if after["pending"] is not None:
-            return StoredRules(_in_order(after["pending"]), after["options"]), True
+            return StoredRules(_in_order(after["pending"]), after["options"]), True, after["format"]
         if before["pending"] is None and before["revision"] == after["revision"]:
-            return StoredRules(_in_order(groups), after["options"]), False
+            return StoredRules(_in_order(groups), after["options"]), False, after["format"]
 
 
 async def put_rules(project: Project, rules: StoredRules) -> None:

@@ -5,8 +5,8 @@ import logging
 import re
 import ssl
 import time
-from collections.abc import AsyncGenerator, Callable, Sequence
-from contextlib import ExitStack, aclosing, suppress
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
+from contextlib import ExitStack, aclosing, asynccontextmanager, suppress
 from pathlib import Path
 
 from rethinkdb.errors import ReqlAuthError, ReqlDriverError
@@ -14,20 +14,34 @@ from rethinkdb.errors import ReqlAuthError, ReqlDriverError
 from horizon_py.errors import Code, HorizonError, SetupError, no_collection, quote, unavailable
 from horizon_py.query.indexes import PRIMARY, Index, Scan
 from horizon_py.query.values import Doc, Json
-from horizon_py.store.base import LOGINS, Change, Feed, Metadata, Store, StoredRules
-from horizon_py.store.rethinkdb import layout, reads, writes
+from horizon_py.store.base import (
+    JOURNAL,
+    LOGINS,
+    TRANSACTION_FORMAT,
+    Change,
+    Feed,
+    Metadata,
+    Snapshot,
+    Store,
+    StoredRules,
+)
+from horizon_py.store.rethinkdb import layout, reads, single_documents, writes
 from horizon_py.store.rethinkdb.connection import Connection, Disconnected
 from horizon_py.store.rethinkdb.creation import Replication
 from horizon_py.store.rethinkdb.feeds import Feeds
+from horizon_py.store.rethinkdb.journal import Journal
 from horizon_py.store.rethinkdb.project import COLLECTIONS, GROUPS, Project
-from horizon_py.store.rethinkdb.rules import put_rules
+from horizon_py.store.rethinkdb.rules import put_rules, raise_stamp
+from horizon_py.store.rethinkdb.snapshot import RethinkSnapshot
 from horizon_py.store.rethinkdb.survey import Survey
+from horizon_py.store.transactions import Outcome, Transaction
 
 log = logging.getLogger(__name__)
 
 _QUIET_SECONDS = 0.5  # Indexes have no feed that an ordinary user may read, so callers poll.
 _LOOK_AGAIN_SECONDS = 0.1
 _OTHER_HOST_SECONDS = 5
+_RECOVERY_SECONDS = 5
 _DATABASE_NAME = re.compile(r"[A-Za-z0-9_-]+")
 
 
@@ -46,6 +60,7 @@ class RethinkStore(Store):
         patient: bool = False,
     ) -> None:
         """A `patient` store opens when all tables are ready, for a command that tries only once."""
+        super().__init__()
         self._patient = patient
         self._hosts = list(hosts)
         self._next_host = 0
@@ -63,6 +78,19 @@ class RethinkStore(Store):
         self._survey = Survey()
         self._metadata_feeds: dict[str, Feed] = {}
         self._stirred = asyncio.Event()
+        self._journal = Journal(self.history, self._opened)
+        self._wants_journal = False
+        """What the latest rules that were read say."""
+        self._has_journal = False
+        """Whether its table is there, and the stamp keeps older versions away."""
+
+    @property
+    def has_transactions(self) -> bool:
+        return self._wants_journal
+
+    @property
+    def trusts_reads(self) -> bool:
+        return self._wants_journal
 
     @property
     def description(self) -> str:
@@ -85,6 +113,10 @@ class RethinkStore(Store):
                 if table not in self._metadata_feeds:
                     await self._follow_metadata(project, table)
             self._project = project
+            if JOURNAL in await project.tables():
+                # A table that is out of reach must not keep the others from being served.
+                with suppress(HorizonError):
+                    await self._journal.drain(_RECOVERY_SECONDS)
 
     async def close(self) -> None:
         # Does not wait for an `open` that is under way, which finds out and gives up.
@@ -93,6 +125,7 @@ class RethinkStore(Store):
         if self._connection is not None:
             self._connection.close()
         await self._feeds.close()
+        await self._journal.stop()
 
     async def get(self, collection: str, ids: Sequence[Json]) -> list[Doc | None]:
         return await reads.get(self._opened(), collection, ids)
@@ -107,6 +140,25 @@ class RethinkStore(Store):
 
     async def _starts(self, collection: str, scans: Sequence[Scan]) -> list[tuple[list[Doc], bool]]:
         return await reads.starts(self._opened(), collection, scans)
+
+    async def transact(self, transactions: Sequence[Transaction]) -> list[Outcome]:
+        if not self._wants_journal:
+            return await single_documents.transact(self._opened(), self.history, transactions)
+        if not self._has_journal:
+            await self.start_transactions()
+        return await self._journal.transact(transactions)
+
+    async def start_transactions(self) -> None:
+        await self.create_collection(JOURNAL)
+        await raise_stamp(self._opened(), TRANSACTION_FORMAT)
+        self._has_journal = True
+
+    @asynccontextmanager
+    async def snapshot(self) -> AsyncIterator[Snapshot]:
+        metadata, entry = await self.metadata(), None
+        if self._wants_journal and self._has_journal:
+            entry = await self._journal.drain(layout.READY_SECONDS)
+        yield RethinkSnapshot(self._opened(), metadata, entry)
 
     async def commit(self, collection: str, changes: Sequence[Change]) -> list[bool]:
         return await writes.commit(self._opened(), collection, changes)
@@ -129,6 +181,10 @@ class RethinkStore(Store):
         for follower, table in followed.items():
             if table not in present:
                 follower.lose(no_collection(table))
+        self._wants_journal = metadata.rules.need_transactions
+        self._has_journal = JOURNAL in metadata.internal and metadata.format >= TRANSACTION_FORMAT
+        if self._has_journal:
+            self._journal.start()
         return metadata
 
     async def metadata_may_have_changed(self) -> None:
@@ -140,6 +196,8 @@ class RethinkStore(Store):
         self._check_following()
 
     async def put_rules(self, rules: StoredRules) -> None:
+        if rules.need_transactions:
+            await self.start_transactions()
         await put_rules(self._opened(), rules)
 
     async def restore_admin(self) -> None:
@@ -149,6 +207,8 @@ class RethinkStore(Store):
         await layout.create_collection(self._opened(), name, self._replication)
 
     async def rename_collection(self, old: str, new: str) -> None:
+        if self._has_journal:
+            await self._journal.drain(layout.READY_SECONDS)  # Its entries know the old name.
         await layout.rename_collection(self._opened(), old, new)
 
     async def drop_collection(self, name: str) -> None:

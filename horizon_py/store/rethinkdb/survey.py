@@ -56,7 +56,7 @@ class Survey:
 
     async def read(self, project: Project) -> Metadata:
         async with self._reading:
-            rules, unfinished = await read_rules(project)
+            rules, unfinished, stamp = await read_rules(project)
             names = await self._look_at_tables(project)
         tables = {name: self._known.get(name, _Indexes()) for name in names}
         return Metadata(
@@ -66,6 +66,7 @@ class Survey:
             unfinished,
             {name: t.ready for name, t in tables.items() if name.startswith(INTERNAL)},
             frozenset(tables.keys() - self._known.keys()),
+            stamp,
         )
 
     async def _look_at_tables(self, project: Project) -> list[str]:

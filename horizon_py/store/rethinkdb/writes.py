@@ -28,14 +28,17 @@ class _Part(NamedTuple):
     ids: list[Json]
 
 
-async def commit(project: Project, collection: str, changes: Sequence[Change]) -> list[bool]:
+async def commit(
+    project: Project, collection: str, changes: Sequence[Change], guard: Term = None
+) -> list[bool]:
+    """Which changes applied. With a `guard`, each query applies none unless it finds that true."""
     inserts = [change for change in changes if change.old is None]
     others = [change for change in changes if change.old is not None]
     parts = [*_split(inserts), *_split(others)]
     if len(parts) == 1:
-        results = [await _run(project, collection, parts[0])]
+        results = [await _run(project, collection, parts[0], guard)]
     else:
-        results = await asyncio.gather(*(_run(project, collection, part) for part in parts))
+        results = await asyncio.gather(*(_run(project, collection, part, guard) for part in parts))
     applied = [id_ for result in results if isinstance(result, list) for id_ in result]
     errors = [result for result in results if isinstance(result, Exception)]
     for error in errors:
@@ -76,11 +79,13 @@ def _split(changes: list[Change]) -> Iterator[_Part]:
 
 
 async def _run(
-    project: Project, collection: str, part: _Part
+    project: Project, collection: str, part: _Part, guard: Term
 ) -> list[Json] | HorizonError | SetupError:
     """The ids of the changes that applied. Errors are returned, to be weighed together."""
     table = project.table(collection)
     term = _insert(table, part) if part.inserts else _replace(table, part)
+    if guard is not None:
+        term = r.branch(guard, term, [])
     try:
         # The batch size keeps an insert in one piece, so that it cannot fail half-way.
         applied = await project.connection.run(term, max_batch_bytes=2**30)

@@ -1,4 +1,4 @@
-"""One transaction's worth of conditional writes, on the writer's thread.
+"""One batch of conditional writes, on the writer's thread.
 
 Like the reader, it spends one statement on many rows, because each statement costs the GIL.
 Inserts say `OR IGNORE`, which skips the padding. It also means that they cannot fail half-way, so
@@ -8,7 +8,7 @@ SQLite does not copy every page that they touch into a journal for that one stat
 # Statements are put together from this file's constants; every value is a parameter.
 # ruff: noqa: S608
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from itertools import chain
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -16,12 +16,13 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import apsw
 import msgspec
 
+from horizon_py.errors import no_collection
 from horizon_py.query.indexes import Index
-from horizon_py.query.keys import id_key, index_keys
+from horizon_py.query.keys import index_keys
 from horizon_py.query.values import Doc, same
-from horizon_py.store.base import Change
 from horizon_py.store.sqlite.catalog import Collection
 from horizon_py.store.sqlite.file import one_row
+from horizon_py.store.transactions import Change, Check, Conflict, Outcome, Place, Status
 
 _ROWS_PER_STATEMENT = 512
 _NO_KEYS: frozenset[bytes] = frozenset()
@@ -33,39 +34,50 @@ Row: TypeAlias = tuple[Any, ...]
 
 
 class Write(NamedTuple):
-    change: Change
+    collection: str
     key: bytes
+    change: Change
     body: str | None
 
     @classmethod
-    def of(cls, change: Change) -> Self:
-        if change.new is not None:
-            return cls(change, id_key(change.new["id"]), _encode(change.new).decode())
-        if change.old is None:
-            raise ValueError("a change needs an old or a new document")
-        return cls(change, id_key(change.old["id"]), None)
+    def of(cls, place: Place, change: Change) -> Self:
+        return cls(*place, change, None if change.new is None else _encode(change.new).decode())
 
 
 def apply_writes(
-    db: apsw.Connection, commits: Sequence[tuple[Collection, Sequence[Write]]]
-) -> list[list[bool]]:
-    """Judge each commit against those before it, and write only the net result."""
-    places = list(dict.fromkeys((c.id, write.key) for c, writes in commits for write in writes))
-    last_row, stored = _read_stored(db, places)
+    db: apsw.Connection,
+    collections: Mapping[str, Collection],
+    transactions: Sequence[Sequence[Write]],
+) -> list[Outcome]:
+    """Apply each transaction if every `old` in it is what is stored, and write the net result."""
+    numbers = {name: collection.id for name, collection in collections.items()}
+    places = {
+        (numbers[write.collection], write.key): None
+        for writes in transactions
+        for write in writes
+        if write.collection in numbers
+    }
+    last_row, stored = _read_stored(db, list(places))
     current: dict[_Place, Doc | None] = {place: doc for place, (_, doc) in stored.items()}
     final: dict[_Place, Write] = {}
-    verdicts = []
-    for collection, writes in commits:
-        applied = []
-        for write in writes:
-            place = (collection.id, write.key)
-            applied.append(same(current.get(place), write.change.old))
-            if applied[-1]:
-                current[place] = write.change.new
-                final[place] = write
-        verdicts.append(applied)
-    _write(db, {c.id: c.indexes() for c, _ in commits}, stored, final, last_row)
-    return verdicts
+    outcomes: list[Outcome] = []
+    for writes in transactions:
+        for name, key, change, _ in writes:
+            if name not in numbers:
+                outcomes.append(no_collection(name))
+                break
+            if not same(current.get((numbers[name], key)), change.old):
+                outcomes.append(Conflict(Check.of_row((name, key))))
+                break
+        else:
+            outcomes.append(Status.COMMITTED)
+            for write in writes:
+                place = (numbers[write.collection], write.key)
+                current[place], final[place] = write.change.new, write
+    changed = {write.collection for write in final.values()}
+    indexes = {numbers[name]: collections[name].indexes() for name in changed}
+    _write(db, indexes, stored, final, last_row)
+    return outcomes
 
 
 def add_entries(db: apsw.Connection, entries: Sequence[Row]) -> None:

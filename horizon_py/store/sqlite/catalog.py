@@ -93,5 +93,6 @@ def load_catalog(db: apsw.Connection) -> Catalog:
         internal={name: some for name, some in listed.items() if name.startswith(INTERNAL)},
         building={name: frozenset(c.building) for name, c in collections.items() if c.building},
         rules=StoredRules(*msgspec.json.decode(rules)[:2]),
+        format=stamp,
     )
     return Catalog(revision, collections, metadata, stamp)

@@ -137,7 +137,7 @@ def create_tables(db: apsw.Connection) -> None:
         db.execute(f"CREATE TABLE {table}")
     db.execute("INSERT INTO revision VALUES (0)")
     db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-    db.execute("PRAGMA user_version = 1")
+    db.execute(f"PRAGMA user_version = {FORMAT}")
 
 
 def create_internal_tables(db: apsw.Connection) -> None:
@@ -170,7 +170,7 @@ def transaction(db: apsw.Connection) -> Iterator[None]:
         raise (outcome_unknown() if committing else failed()) from error
 
 
-class Log:
+class WriteAheadLog:
     """The write-ahead log starts again only when nobody reads from it, and readers may overlap."""
 
     def __init__(self, path: Path) -> None:

@@ -107,6 +107,12 @@ class Reader:
         self._db.execute("PRAGMA query_only = ON")
         self._db.execute(f"PRAGMA cache_size = -{self._cache_kib}")
 
+    def freeze(self) -> Catalog:
+        """From now until it is closed, it reads the file as it is at this moment."""
+        self._db.execute("BEGIN")
+        self._catalog = load_catalog(self._db)
+        return self._catalog
+
     def close(self) -> None:
         if self._opened:
             self._db.close()

@@ -2,10 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncGenerator, Callable, Sequence
-from contextlib import AsyncExitStack, suppress
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import lru_cache, partial
-from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple, TypedDict, TypeVar
 
@@ -17,13 +16,24 @@ from horizon_py.query.indexes import PRIMARY, Index, Scan
 from horizon_py.query.keys import id_key
 from horizon_py.query.rows import EncodedRows
 from horizon_py.query.values import Doc, Json
-from horizon_py.store.base import ADMIN_USER, USERS, Change, Feed, Metadata, Store, StoredRules
-from horizon_py.store.sqlite.batch import Write
+from horizon_py.store.base import (
+    ADMIN_USER,
+    USERS,
+    Change,
+    Feed,
+    Metadata,
+    Snapshot,
+    Store,
+    StoredRules,
+)
 from horizon_py.store.sqlite.catalog import UNREAD, Catalog
+from horizon_py.store.sqlite.commits import Commits
 from horizon_py.store.sqlite.feeds import Feeds
 from horizon_py.store.sqlite.lane import Lane
 from horizon_py.store.sqlite.reader import MAX_KEYS, Get, Range, Read, Reader, Rows, key_range
-from horizon_py.store.sqlite.writer import Commit, Writer
+from horizon_py.store.sqlite.snapshot import snapshot_of
+from horizon_py.store.sqlite.writer import Job, Writer
+from horizon_py.store.transactions import Outcome, Status, Transaction, key_of_change
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +58,8 @@ class _Threads(NamedTuple):
     long_reads: Lane[Read, Rows]
     """The rest of each long scan, which would hold up other reads and empty their cache."""
     writer: Writer
-    writes: Lane[Commit, list[bool]]
+    writes: Lane[Job, list[Outcome]]
+    commits: Commits
 
 
 class SqliteStore(Store):
@@ -58,6 +69,7 @@ class SqliteStore(Store):
     """
 
     def __init__(self, path: Path, *, owner: bool) -> None:
+        super().__init__()
         self._path = path
         self._owner = owner
         self._opening = asyncio.Lock()
@@ -67,6 +79,10 @@ class SqliteStore(Store):
         self._stirred = asyncio.Event()
         self._failure: str | None = None
         self._feeds = Feeds(owner=owner)
+
+    @property
+    def has_transactions(self) -> bool:
+        return True
 
     @property
     def description(self) -> str:
@@ -79,13 +95,15 @@ class SqliteStore(Store):
             reader = Reader(self._path, _CACHE_KIB)
             long_reader = Reader(self._path, _LONG_SCAN_CACHE_KIB)
             writer = Writer(self._path, owner=self._owner)
+            writes = Lane("sqlite-writer", writer.commit, self._after_commits, self._after_failure)
             threads = _Threads(
                 reader,
                 Lane("sqlite-reader", reader.read, self._after_reads, self._after_failure),
                 long_reader,
                 Lane("sqlite-scanner", long_reader.read, self._after_reads, self._after_failure),
                 writer,
-                Lane("sqlite-writer", writer.commit, self._after_commits, self._after_failure),
+                writes,
+                Commits(self.history, writes),
             )
             try:
                 await threads.writes.call(partial(writer.open, create))
@@ -98,6 +116,7 @@ class SqliteStore(Store):
                 if self._threads is None:
                     await _stop(threads)
             self._catalog = UNREAD
+            self.history.lose_track()
             self._polling = asyncio.create_task(self._poll())
 
     async def close(self) -> None:
@@ -170,10 +189,27 @@ class SqliteStore(Store):
             starts.append((page, len(page) < wanted and not rows.cut_short))
         return starts
 
+    async def transact(self, transactions: Sequence[Transaction]) -> list[Outcome]:
+        return await self._running().commits.submit(transactions)
+
     async def commit(self, collection: str, changes: Sequence[Change]) -> list[bool]:
-        # Encoded here, so that a fault in one caller's documents cannot fail a shared transaction.
-        writes = list(map(Write.of, changes))
-        return await self._running().writes.submit(Commit(collection, writes))
+        transactions = [Transaction(self.history.now) for _ in changes]
+        for transaction, change in zip(transactions, changes, strict=True):
+            transaction.put((collection, key_of_change(change)), change)
+        outcomes = await self.transact(transactions)
+        for outcome in outcomes:
+            if isinstance(outcome, HorizonError):
+                raise outcome
+        return [outcome is Status.COMMITTED for outcome in outcomes]
+
+    async def start_transactions(self) -> None:
+        await self._alter(Writer.start_log)
+
+    @asynccontextmanager
+    async def snapshot(self) -> AsyncIterator[Snapshot]:
+        self._running()
+        async with snapshot_of(self._path) as snapshot:
+            yield snapshot
 
     async def follow(
         self,
@@ -282,15 +318,16 @@ class SqliteStore(Store):
         self._notice(catalog)
 
     def _after_commits(
-        self, catalog: Catalog, commits: list[Commit], results: Sequence[list[bool] | HorizonError]
+        self, catalog: Catalog, jobs: list[Job], results: Sequence[list[Outcome] | HorizonError]
     ) -> None:
         self._failure = None
         self._notice(catalog)
         landed: dict[str, list[Change]] = {}
-        for commit, applied in zip(commits, results, strict=True):
-            if not isinstance(applied, HorizonError) and any(applied):
-                changes = landed.setdefault(commit.collection, [])
-                changes += [write.change for write in compress(commit.writes, applied)]
+        for job, outcomes in zip(jobs, results, strict=True):
+            if not isinstance(outcomes, HorizonError):
+                for writes, outcome in zip(job.transactions, outcomes, strict=True):
+                    for write in writes if outcome is Status.COMMITTED else ():
+                        landed.setdefault(write.collection, []).append(write.change)
         for name, changes in landed.items():
             self._feeds.publish(catalog, name, changes)
 
@@ -322,5 +359,6 @@ def _page_decoder(fields: frozenset[str] | None) -> Callable[[bytes], list[Doc]]
 async def _stop(threads: _Threads) -> None:
     async with AsyncExitStack() as stack:
         stack.push_async_callback(threads.writes.close, threads.writer.close)
+        stack.push_async_callback(threads.commits.finish)
         stack.push_async_callback(threads.long_reads.close, threads.long_reader.close)
         stack.push_async_callback(threads.reads.close, threads.reader.close)

@@ -3,7 +3,8 @@
 # Statements are put together from constants; every value is a parameter.
 # ruff: noqa: S608
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,23 +12,24 @@ from typing import Any, NamedTuple
 import apsw
 import msgspec
 
-from horizon_py.errors import HorizonError, no_collection
-from horizon_py.query.indexes import Index, fields_json, is_array_index, no_index
-from horizon_py.query.keys import index_keys
+from horizon_py.query.indexes import Index, fields_json, no_index
+from horizon_py.query.keys import id_key, index_keys
 from horizon_py.store.base import (
     ADMIN_GROUP,
     ADMIN_USER,
-    ARRAY_INDEX_FORMAT,
+    FORMAT,
     INTERNAL,
     LOGINS,
+    TRANSACTION_FORMAT,
     USERS,
     Change,
     StoredRules,
     both_exist,
 )
-from horizon_py.store.sqlite import file
+from horizon_py.store.sqlite import file, log
 from horizon_py.store.sqlite.batch import Row, Write, add_entries, apply_writes
 from horizon_py.store.sqlite.catalog import REVISION, UNREAD, Catalog, load_catalog, table_for
+from horizon_py.store.transactions import Outcome, Status
 
 # Long jobs go in steps this small, because the server cannot write during one.
 _STEP_ROWS = 2000
@@ -41,9 +43,28 @@ _SWEEPS = {
 }
 
 
-class Commit(NamedTuple):
-    collection: str
-    writes: Sequence[Write]
+_CATCH_UP_SECONDS = 10
+
+
+class Job:
+    """One batch of transactions that have passed their checks, for the writer to commit."""
+
+    def __init__(
+        self,
+        transactions: list[list[Write]],
+        catch_up: Callable[[list[log.Entry] | None], Future[list[list[Write]]]],
+    ) -> None:
+        self.transactions = transactions
+        self._catch_up = catch_up
+
+    def check_again(self, missed: list[log.Entry] | None) -> None:
+        """Keep those that also pass against what other processes have committed meanwhile."""
+        checking = self._catch_up(missed)
+        try:
+            self.transactions = checking.result(_CATCH_UP_SECONDS)
+        except TimeoutError:
+            checking.cancel()
+            raise file.failed() from None
 
 
 class Backfill(NamedTuple):
@@ -65,7 +86,9 @@ class Writer:
         self._owner = owner
         self._held = ExitStack()
         self._catalog = UNREAD
-        self._log = file.Log(path)
+        self._write_ahead_log = file.WriteAheadLog(path)
+        self._position = 0
+        """How far in the change log this process knows."""
 
     def open(self, create: bool) -> None:
         if create:
@@ -83,34 +106,53 @@ class Writer:
         file.prepare_for_writing(self._db)
         if not initialised:
             self._initialise()
+        if load_catalog(self._db).format >= TRANSACTION_FORMAT:
+            self._position = log.read_head(self._db).position
 
     def close(self) -> None:
         self._held.close()
 
-    def commit(self, commits: Sequence[Commit]) -> tuple[Catalog, list[list[bool] | HorizonError]]:
-        self._log.keep_short(self._db)
+    def commit(self, jobs: Sequence[Job]) -> tuple[Catalog, list[list[Outcome]]]:
+        """The lane is given one job at a time, since each is checked against the one before."""
+        (job,) = jobs
+        self._write_ahead_log.keep_short(self._db)
+        self.start_log()
         with self._transaction() as catalog:
-            known = [
-                (catalog.collections[name], writes)
-                for name, writes in commits
-                if name in catalog.collections
+            head = log.read_head(self._db)
+            if head.position != self._position:
+                job.check_again(log.read_entries(self._db, self._position, head))
+                self._position = head.position
+            outcomes = apply_writes(self._db, catalog.collections, job.transactions)
+            entry = [
+                (write.collection, write.change)
+                for writes, outcome in zip(job.transactions, outcomes, strict=True)
+                if outcome is Status.COMMITTED
+                for write in writes
             ]
-            verdicts = iter(apply_writes(self._db, known))
-            if not self._owner:
-                for name in {name for name, _ in commits} & catalog.collections.keys():
-                    self._alter(
-                        f"UPDATE {table_for(name, 'collections')}"
-                        " SET outside_writes = outside_writes + 1 WHERE name = ?",
-                        name,
-                    )
-        return catalog, [
-            next(verdicts) if name in catalog.collections else no_collection(name)
-            for name, _ in commits
-        ]
+            position = self._position
+            if entry:
+                position = log.append(self._db, head, entry, owner=self._owner)
+            for name in () if self._owner else {name for name, _ in entry}:
+                self._alter(
+                    f"UPDATE {table_for(name, 'collections')}"
+                    " SET outside_writes = outside_writes + 1 WHERE name = ?",
+                    name,
+                )
+        self._position = position
+        return catalog, [outcomes]
+
+    def start_log(self) -> None:
+        """Bring a file of an older format up to this one, in one step."""
+        if self._catalog.format < TRANSACTION_FORMAT:
+            with self._transaction() as catalog:
+                if catalog.format < TRANSACTION_FORMAT:
+                    log.create_log(self._db)
+                    self._put_rules(catalog.metadata.rules, TRANSACTION_FORMAT)
 
     def put_rules(self, rules: StoredRules) -> None:
+        self.start_log()
         with self._transaction() as catalog:
-            self._put_rules(rules, max(catalog.format, rules.format))
+            self._put_rules(rules, catalog.format)
 
     def restore_admin(self) -> None:
         with self._transaction() as catalog:
@@ -165,13 +207,12 @@ class Writer:
 
     def begin_index(self, name: str, index: Index) -> Backfill | None:
         """From here on every write keeps the index up. None if it is finished already."""
+        self.start_log()
         with self._transaction() as catalog:
             collection = catalog.collection(name)
             if index in collection.ready:
                 return None
             if index not in collection.building:
-                if is_array_index(index) and catalog.format < ARRAY_INDEX_FORMAT:
-                    self._put_rules(catalog.metadata.rules, ARRAY_INDEX_FORMAT)
                 self._alter(
                     f"INSERT INTO {table_for(name, 'indexes')} (collection, fields) VALUES (?, ?)",
                     collection.id,
@@ -224,11 +265,12 @@ class Writer:
             if file.is_initialised(self._db, self._path):
                 return  # Another process got there first.
             file.create_tables(self._db)
-            rules = _rules_text(StoredRules([ADMIN_GROUP], {}), 1)
+            log.create_log(self._db)
+            rules = _rules_text(StoredRules([ADMIN_GROUP], {}), FORMAT)
             self._db.execute("INSERT INTO rules VALUES (?)", [rules])
             self._db.execute("INSERT INTO collections (name) VALUES (?), (?)", [USERS, LOGINS])
-            users = load_catalog(self._db).collection(USERS)
-            apply_writes(self._db, [(users, [Write.of(Change(None, ADMIN_USER))])])
+            admin = Write.of((USERS, id_key(ADMIN_USER["id"])), Change(None, ADMIN_USER))
+            apply_writes(self._db, load_catalog(self._db).collections, [[admin]])
 
     @contextmanager
     def _transaction(self) -> Iterator[Catalog]:

@@ -1,14 +1,18 @@
 import asyncio
+import itertools
 
 import pytest
 
-from horizon_py.engine.write.integrity import claims
+from horizon_py.engine.write import finishing
+from horizon_py.engine.write.constraints import cascades
 from tests.support.wire import WireError
 
 
 @pytest.fixture
-def short_leases(monkeypatch):
-    monkeypatch.setattr(claims, "LEASE_SECONDS", 1.5)
+def small_cascades(monkeypatch):
+    """A cascade of more than ten rows takes several transactions."""
+    monkeypatch.setattr(cascades, "MOST_ROWS", 10)
+    monkeypatch.setattr(finishing, "_ROWS_A_STEP", 40)
 
 
 async def codes(client, verb, collection, *docs, **options):
@@ -20,24 +24,33 @@ async def codes(client, verb, collection, *docs, **options):
     return [result.get("code", "ok") for result in results]
 
 
+def changed_by(transactions):
+    return {collection for one in transactions for collection, _ in one.changes}
+
+
 class Stall:
     """Keeps the next commit to a collection from the store until it is let `go`."""
 
-    def __init__(self, monkeypatch, store, collection):
+    def __init__(self, monkeypatch, store, collection, after=0):
         self.reached, self.go = asyncio.Event(), asyncio.Event()
-        commit = store.commit
+        transact, passed = store.transact, itertools.count()
 
-        async def stalling(name, changes):
-            if name == collection and not self.reached.is_set():
+        async def stalling(transactions):
+            if collection in changed_by(transactions) and next(passed) == after:
                 self.reached.set()
                 await self.go.wait()
-            return await commit(name, changes)
+            return await transact(transactions)
 
-        monkeypatch.setattr(store, "commit", stalling)
+        monkeypatch.setattr(store, "transact", stalling)
 
 
 def count_commits(monkeypatch, store):
-    """A list that gets the collection of each call of `commit`."""
-    calls, commit = [], store.commit
-    monkeypatch.setattr(store, "commit", lambda name, c: calls.append(name) or commit(name, c))
+    """A list that gets the collections which each batch changes."""
+    calls, transact = [], store.transact
+
+    def counting(transactions):
+        calls.extend(sorted(changed_by(transactions)))
+        return transact(transactions)
+
+    monkeypatch.setattr(store, "transact", counting)
     return calls

@@ -6,8 +6,8 @@ import random
 
 import pytest
 
-from horizon_py.engine.write.integrity.cascades import Cascades
-from horizon_py.engine.write.integrity.claims import CLAIMS
+from horizon_py.engine.write.constraints.unfinished import JOBS
+from horizon_py.engine.write.finishing import Finisher
 from horizon_py.engine.write.stored_rows import check_stored
 from horizon_py.errors import unavailable
 from horizon_py.gateway.console.schema import schema_report
@@ -100,24 +100,24 @@ async def test_racers_on_two_gateways_leave_no_dangling_item(serve):
     assert await labels_of_tasks(first.store) == [["kept"]] * 6
 
 
-@pytest.mark.usefixtures("short_leases")
+@pytest.mark.usefixtures("small_cascades")
 async def test_a_clearing_that_was_cut_short_is_taken_up_again(serve, monkeypatch):
     gateway = await serve(SCHEMA)
     await gateway.admin.put("labels", {"id": 1}, {"id": 2})
     await gateway.admin.put("tasks", *({"id": n, "labels": [1, 2]} for n in range(300)))
-    step, steps = Cascades._step, []
+    step, steps = Finisher._step, []
 
     async def failing_once(*arguments):
         steps.append(None)
         if len(steps) == 4:
             raise unavailable()
-        await step(*arguments)
+        return await step(*arguments)
 
-    monkeypatch.setattr(Cascades, "_step", failing_once)
+    monkeypatch.setattr(Finisher, "_step", failing_once)
     await gateway.admin.put("labels", {"id": 1}, verb="remove")
 
     async def is_finished():
-        return not await rows(gateway.store, CLAIMS)
+        return not await rows(gateway.store, JOBS)
 
     await eventually(is_finished)
     assert len(steps) > 4

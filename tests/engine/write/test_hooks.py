@@ -2,8 +2,8 @@
 
 import asyncio
 
-from horizon_py.engine.write.collected import Collected
 from horizon_py.engine.write.hooks import Hooks
+from horizon_py.engine.write.trusted import trusted_caller
 from horizon_py.errors import Code, HorizonError
 from horizon_py.query.requests import Write
 from tests.engine.write.conftest import codes
@@ -28,7 +28,7 @@ async def test_before_runs_between_the_rules_and_the_constraints(serve, caplog):
     ann, seen, told = await gateway.user("ann"), [], []
     odd = {"id": {"id": 9, "title": "x"}, "none": None, "nan": {"title": float("nan")}}
 
-    async def before(caller, old, new):
+    async def before(caller, old, new, transaction):
         seen.append(title := (new or old)["title"])
         if title == "no":
             raise HorizonError(Code.REFUSED, "Not that.")
@@ -62,17 +62,17 @@ async def test_before_may_write_its_own_document_and_what_the_rules_read(serve):
     await ann.put("lists", {"id": 1, "open": True})
     await ann.put("tasks", {"id": 1, "list": 1, "title": "a"})
 
-    async def write(caller, verb, collection, doc):
-        await gateway.engine.write(caller, Write(collection, verb, [doc]), reply := Collected())
-        assert "error" not in reply.rows[0]
+    async def write(verb, collection, doc):
+        (result,) = await gateway.engine.write(trusted_caller(), Write(collection, verb, [doc]))
+        assert "error" not in result
 
-    async def before(caller, old, new):
+    async def before(caller, old, new, transaction):
         runs.append((old["title"], new["title"]))
         if new["title"] == "outer":
             for is_open in (False, True):
-                await write(caller, "update", "lists", {"id": 1, "open": is_open})
+                await write("update", "lists", {"id": 1, "open": is_open})
             if old["title"] == "a":
-                await write(caller, "update", "tasks", {"id": 1, "title": "inner"})
+                await write("update", "tasks", {"id": 1, "title": "inner"})
         return new
 
     gateway.engine.writes.hooks["tasks"] = Hooks(before)

@@ -5,8 +5,8 @@ import random
 
 import pytest
 
+from horizon_py.engine.write.constraints.unfinished import JOBS
 from horizon_py.engine.write.importing import importing
-from horizon_py.engine.write.integrity.claims import CLAIMS, Hold
 from horizon_py.engine.write.stored_rows import check_stored
 from horizon_py.protocol.limits import Limits
 from horizon_py.query.indexes import PRIMARY, Scan
@@ -84,7 +84,6 @@ async def test_each_constraint_binds_with_the_rules_off_and_only_after_them(serv
         assert await codes(client, verb, collection, *docs) == list(expected), (verb, docs)
     (result,) = await client.write("insert", "tasks", {"n": "1"})
     assert result["error"].startswith('The document does not fit the shape of "tasks": "n" must')
-    assert await rows(gateway.store, CLAIMS) == []
 
     guarded = await serve()
     assert await codes(guarded.admin, "insert", "spaces", {"name": "a"}) == ["not_unique"]
@@ -92,7 +91,10 @@ async def test_each_constraint_binds_with_the_rules_off_and_only_after_them(serv
     assert await codes(stranger, "insert", "spaces", {"name": "a"}) == ["not_permitted"]
 
 
-async def test_a_cascade_goes_down_chains_and_loops_and_reaches_watchers(serve):
+@pytest.mark.parametrize("large", [False, True])
+async def test_a_cascade_goes_down_chains_and_loops_and_reaches_watchers(serve, request, large):
+    if large:
+        request.getfixturevalue("small_cascades")
     gateway = await serve(SCHEMA)
     admin = gateway.admin
     await admin.put("spaces", {"id": 1}, {"id": 2})
@@ -110,7 +112,7 @@ async def test_a_cascade_goes_down_chains_and_loops_and_reaches_watchers(serve):
     await notes.shows([{"id": 1, "about": {"why": 1}}])
 
     async def is_finished():
-        return not (await rows(gateway.store, CLAIMS) or await admin.ids("bills"))
+        return not (await rows(gateway.store, JOBS) or await admin.ids("bills"))
 
     await eventually(is_finished)
 
@@ -141,11 +143,12 @@ async def test_racers_on_two_gateways_leave_no_duplicate_and_no_orphan(serve):
     assert await check_stored(gateways[0].store, constraints, {}) == []
 
 
+@pytest.mark.usefixtures("small_cascades")
 async def test_a_row_made_under_an_old_id_does_not_inherit_its_children(serve, monkeypatch):
     first, second = await serve(SCHEMA), await serve()
     await first.admin.put("spaces", {"id": 1})
-    await first.admin.put("tasks", {"id": "old", "ws": 1})
-    stall = Stall(monkeypatch, first.store, "tasks")
+    await first.admin.put("tasks", *({"id": n, "ws": 1} for n in range(30)))
+    stall = Stall(monkeypatch, first.store, "tasks", after=1)
     removal = asyncio.create_task(first.admin.put("spaces", {"id": 1}, verb="remove"))
     await stall.reached.wait()
     assert await codes(second.admin, "insert", "spaces", {"id": 1}, timeout=100) == ["timed_out"]
@@ -156,7 +159,7 @@ async def test_a_row_made_under_an_old_id_does_not_inherit_its_children(serve, m
     assert await first.admin.ids("tasks") == ["new"]
 
 
-async def test_a_cascade_does_not_wait_for_a_claim_of_its_own(serve, monkeypatch):
+async def test_a_cascade_meets_its_own_request_and_a_racing_update(serve, monkeypatch):
     gateway = await serve(
         SCHEMA
         + """
@@ -168,14 +171,14 @@ async def test_a_cascade_does_not_wait_for_a_claim_of_its_own(serve, monkeypatch
     admin, visitor = gateway.admin, await gateway.connect()
 
     async def is_finished():
-        return not (await rows(gateway.store, CLAIMS) or await admin.ids("tasks"))
+        return not (await rows(gateway.store, JOBS) or await admin.ids("tasks"))
 
-    # The request claims both, and removing the first takes away the right to remove the second.
+    # Removing the first takes away the right to remove the second.
     await admin.put("tasks", {"id": 1}, {"id": 2, "up": 1}, {"id": 3, "up": 2})
     assert await codes(visitor, "remove", "tasks", {"id": 1}, {"id": 2}) == ["ok", "ok"]
     await eventually(is_finished)
 
-    # The cascade claims both, and the second has changed by the time of the commit.
+    # The second row of the cascade has changed by the time of the commit.
     await admin.put("spaces", {"id": 1})
     await admin.put("tasks", {"id": 1, "ws": 1}, {"id": 2, "ws": 1, "up": 1})
     other, stall = await serve(), Stall(monkeypatch, gateway.store, "tasks")
@@ -187,6 +190,7 @@ async def test_a_cascade_does_not_wait_for_a_claim_of_its_own(serve, monkeypatch
     await eventually(is_finished)
 
 
+@pytest.mark.usefixtures("small_cascades")
 @pytest.mark.parametrize("moved", ["folders", "bills"])
 async def test_a_row_cannot_leave_a_cascade_that_counted_on_its_going(serve, monkeypatch, moved):
     cascade = '{to = "spaces", on_delete = "cascade"}'
@@ -203,13 +207,16 @@ async def test_a_row_cannot_leave_a_cascade_that_counted_on_its_going(serve, mon
     second, admin = await serve(), first.admin
     await admin.put("spaces", {"id": 1}, {"id": 2})
     await admin.put("tasks", {"id": 1, "ws": 1})
-    await admin.put("folders", {"id": 1, "ws": 1}, {"id": 2, "ws": 2})
+    folders = [{"id": -n, "ws": 1} for n in range(30)]
+    await admin.put("folders", *folders, {"id": 1, "ws": 1}, {"id": 2, "ws": 2})
     await admin.put("bills", {"id": 1, "task": 1, "folder": 1})
-    stall = Stall(monkeypatch, first.store, "tasks")
+    stall = Stall(monkeypatch, first.store, "folders", after=1)
     removal = asyncio.create_task(admin.put("spaces", {"id": 1}, verb="remove"))
     await stall.reached.wait()
     move = {"id": 1, "ws" if moved == "folders" else "folder": 2}
     said = await codes(second.admin, "update", moved, move, timeout=100)
+    # Nor can a `restrict` come to refer to a row that the cascade has yet to reach.
+    assert await codes(second.admin, "insert", "bills", {"task": 1}) == ["bad_reference"]
     stall.go.set()
     await removal
     assert said == ["timed_out"]
@@ -229,25 +236,15 @@ async def test_a_shape_that_changes_far_into_a_literal_is_checked_again(store):
     assert len(await check_stored(store, new, old)) == 1
 
 
-@pytest.mark.usefixtures("short_leases")
-@pytest.mark.parametrize("frozen", [False, True])
-async def test_a_commit_that_outlasts_its_lease(serve, monkeypatch, frozen):
+async def test_a_slow_commit_holds_no_value_and_makes_no_duplicate(serve, monkeypatch):
     first, second = await serve(SCHEMA), await serve()
-    stall, renew = Stall(monkeypatch, first.store, "spaces"), Hold._renew
-    renewals = []
-    monkeypatch.setattr(
-        Hold,
-        "_renew",
-        lambda hold: asyncio.sleep(0) if frozen else renewals.append(1) or renew(hold),
-    )
+    stall = Stall(monkeypatch, first.store, "spaces")
     late = asyncio.create_task(codes(first.admin, "insert", "spaces", {"id": 1, "name": "a"}))
     await stall.reached.wait()
-    rival = asyncio.create_task(codes(second.admin, "insert", "spaces", {"id": 2, "name": "a"}))
-    await eventually(lambda: rival.done() or len(renewals) > 5)
+    assert await codes(second.admin, "insert", "spaces", {"id": 2, "name": "a"}) == ["ok"]
     stall.go.set()
-    said = [*await late, *await rival]
-    assert said == (["not_unique", "ok"] if frozen else ["ok", "not_unique"])
-    assert await first.admin.ids("spaces") == [2 if frozen else 1]
+    assert await late == ["not_unique"]
+    assert await first.admin.ids("spaces") == [2]
 
 
 async def test_stored_rows_are_checked_and_an_import_is_bound(serve):
@@ -284,7 +281,7 @@ async def test_a_dry_run_meets_the_constraints_and_leaves_no_trace(serve, monkey
     gateway = await serve(SCHEMA)
     await gateway.admin.put("spaces", {"id": 1, "name": "a"})
     await gateway.admin.put("tasks", {"id": 1, "ws": 1})
-    for method in ("commit", "create_collection"):
+    for method in ("transact", "commit", "create_collection"):
         monkeypatch.setattr(gateway.store, method, None)
     names = [{"id": 2, "name": "a"}, {"id": 1, "name": "b"}, {"id": 2, "name": "a"}, {"name": "b"}]
     for write, expected in [
@@ -298,4 +295,4 @@ async def test_a_dry_run_meets_the_constraints_and_leaves_no_trace(serve, monkey
         run = DryRun(gateway.engine)
         outcome = await attempt(run.finder, run.guard, Principal(ADMIN_USER), write, 10)
         assert outcome.verdicts(write) == expected
-        assert len(run.changes) == expected.count("allowed")
+        assert len(outcome.changes) == expected.count("allowed")

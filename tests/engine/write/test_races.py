@@ -73,8 +73,16 @@ async def test_a_write_lands_before_its_right_is_taken_away_or_not_at_all(
         earlier = asyncio.create_task(writes.pop(first))
         await stall.reached.wait()
         later = asyncio.create_task(*writes.values())
-        await admin.put("members", {"id": "other", "room": 1, "user": "bob"})
+        if first == "members":
+            # The store has not heard of the removal yet, so the post can still go before it.
+            assert await later == ["ok"] and not earlier.done()
+            stall.go.set()
+            assert await earlier == ["ok"]
+            assert await codes(ann, "insert", "posts", {"room": 1}) == ["not_permitted"]
+            break
         assert not (await asyncio.wait([later], timeout=0.1))[0]
+        await admin.put("members", {"id": "other", "room": 1, "user": "bob"})
+        assert not later.done()
         stall.go.set()
         assert await earlier == ["ok"]
         assert await later == ["ok" if first == "posts" else "not_permitted"]
@@ -124,7 +132,7 @@ async def test_slow_and_quick_writers_share_a_document(serve):
     ann, bob = await gateway.user("ann"), await gateway.user("bob")
     stuck, runs = asyncio.Event(), []
 
-    async def hook(caller, before, after):
+    async def hook(caller, before, after, transaction):
         if caller.principal.id == "ann":
             runs.append(before)
             await (stuck.wait() if len(runs) == 2 else asyncio.sleep(0.08))

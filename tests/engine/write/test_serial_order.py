@@ -150,7 +150,7 @@ async def test_racing_writes_have_a_serial_order(serve, monkeypatch):
             for place, (doc, code) in enumerate(zip(docs, said, strict=True))
         ]
 
-    for method in ("commit", "get", "first_pages"):
+    for method in ("transact", "get", "first_pages"):
         monkeypatch.setattr(store, method, dawdling(rng, getattr(store, method)))
     seen, state = set(), {}
     for _ in range(ROUNDS):
@@ -172,4 +172,4 @@ async def test_racing_writes_have_a_serial_order(serve, monkeypatch):
         seen.update(told.code for told in history)
         state = end
     assert {"ok", "not_permitted", "not_unique"} <= seen
-    assert not gateway.engine.documents.ledger and not gateway.engine.documents.contended
+    assert not gateway.engine.documents.committer.turns.queues

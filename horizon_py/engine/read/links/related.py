@@ -7,7 +7,7 @@ Given feeds, relations stay up to date: changes queue up, and `settle` works the
 
 import logging
 import time
-from collections.abc import Awaitable, Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import aclosing
 from functools import partial
 from itertools import compress
@@ -47,8 +47,8 @@ log = logging.getLogger(__name__)
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 
-OnLookup: TypeAlias = Callable[[str, Condition, Collection[Path]], Awaitable[None]]
-"""Awaited before documents of a collection are read to test a condition and take some fields."""
+OnLookup: TypeAlias = Callable[[str, Condition, Collection[Path]], None]
+"""Called before documents of a collection are read to test a condition and take some fields."""
 
 _PROBE_PAGE = 16
 _LIST_PAGE = 64
@@ -296,7 +296,7 @@ class Related:
             if self._following:
                 await self._following.feeds.listen(collection, relation, map(route_to, parts))
         if self._on_lookup:
-            await self._on_lookup(collection, condition, relation.own_fields)
+            self._on_lookup(collection, condition, relation.own_fields)
         # What is heard from here on is at least as new as what is read, or will be followed.
         mark = len(relation.queue)
         relation.queue[mark:mark] = [(id_key(d["id"]), d) for d in await self._docs(relation, plan)]

@@ -18,6 +18,7 @@ class Links:
         constrained = (name for name, own in constraints.items() if own.unique or own.references)
         self.involved = frozenset(self._incoming).union(constrained)
         """The collections whose writes can depend on other rows."""
+        self.have_cascades = any(map(self.leaves_work, self._incoming))
         targets = [name for name in self._incoming if self.children(name, "restrict")]
         self.restricted = self._and_above(targets)
         """Those where a removal can be refused, for the row itself or for one down its cascade."""

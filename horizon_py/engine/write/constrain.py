@@ -1,0 +1,122 @@
+"""The fifth stage of a write: its shape, its cascade, and what must hold at the end."""
+
+import time
+from collections.abc import Mapping, Sequence
+
+from horizon_py.engine.read.finder import Finder
+from horizon_py.engine.state.grants import account_id, mark_removed
+from horizon_py.engine.state.tasks import together
+from horizon_py.engine.write.constraints.cascades import Allowance, Cascade
+from horizon_py.engine.write.constraints.checking import Violation, first_violations
+from horizon_py.engine.write.constraints.faults import misshapen
+from horizon_py.engine.write.constraints.links import Links
+from horizon_py.engine.write.drafts import Draft, versioned
+from horizon_py.engine.write.scope import Attempt
+from horizon_py.engine.write.work import Allowed, Cause, Decided, Step, Work
+from horizon_py.errors import Code, HorizonError
+from horizon_py.protocol.frames import encode
+from horizon_py.query.keys import id_key
+from horizon_py.store.base import LOGINS, USERS
+from horizon_py.store.transactions import Change, Conflict
+
+_BYTES_AT_ONCE = 4 * 1024 * 1024
+
+
+async def constrain(attempt: Attempt, cases: Sequence[Allowed | Decided]) -> list[Decided]:
+    """It may stop early, and leave the other cases to the next attempt."""
+    decided: list[Decided] = []
+    size = 0
+    for given in cases:
+        decided.append(_shape(attempt, given) if isinstance(given, Allowed) else given)
+        if (size := size + given.work.size + given.work.old_size) > _BYTES_AT_ONCE:
+            break
+    if decided and decided[0].draft.verb == "remove":
+        decided = await _cascade(attempt, decided)
+    if not attempt.scope.is_final:
+        return decided
+    works = [case.work for case in decided if case.work.changes]
+    if violations := await finish(attempt.scope.finder, attempt.links, works):
+        for number, case in enumerate(decided):
+            if found := violations.get(case.work):
+                waits = found.passes and attempt.scope.enclosing is None
+                decided[number] = Decided.failed(case, Conflict(None) if waits else found.error)
+    return decided
+
+
+async def finish(finder: Finder, links: Links, works: Sequence[Work]) -> Mapping[Work, Violation]:
+    """Make whole transactions ready to commit. Gives what is wrong with those that are not."""
+    violations = await first_violations(finder, links, {work: work.changes for work in works})
+    for work in works:
+        if work not in violations:
+            await complete(finder, work)
+    return violations
+
+
+async def complete(finder: Finder, work: Work) -> None:
+    """Leave just the net changes, and end the logins of removed users in the same commit.
+
+    So no kill can leave a token that counts for the id's next user. Without transactions, gateways
+    do that when they hear of the removal.
+    """
+    work.drop_empty_changes()
+    removed_users = [p for p, change in work.changes.items() if p[0] == USERS and not change.new]
+    if not (removed_users and finder.documents.store.has_transactions):
+        return
+    ids = [(work.changes[place].old or {})["id"] for place in removed_users]
+    accounts = await finder.documents.get_each(LOGINS, list(map(account_id, ids)))
+    for user, id, account in zip(removed_users, ids, accounts, strict=True):
+        if (marked := mark_removed(account, id, time.time())) != account:
+            place = LOGINS, id_key(account_id(id))
+            work.rows_read.add(place)
+            work.change(place, Change(account, marked), work.causes[user])
+
+
+def _cause(attempt: Attempt, draft: Draft) -> Cause:
+    number = attempt.scope.write_number
+    return Cause(attempt.caller, None if number is None else Step(number, draft.number))
+
+
+def _shape(attempt: Attempt, case: Allowed) -> Decided:
+    draft, work, collection = case.draft, case.work, attempt.collection
+    before, after = case.change
+    constraints = attempt.links.constraints.get(collection)
+    if after and constraints and (fault := constraints.shape_fault(after)):
+        return Decided.failed(case, misshapen(collection, fault))
+    change, size = versioned(before, after), draft.size
+    if after and (before or case.is_hooked):
+        size = len(encode(change.new))
+        if size > (most := attempt.scope.finder.limits.max_message_size):
+            message = f"The document would be larger than {most} bytes."
+            return Decided.failed(case, HorizonError(Code.MESSAGE_TOO_LARGE, message))
+    work.size += size
+    if before:
+        work.old_size += len(encode(before))
+    work.change((collection, draft.key), change, _cause(attempt, draft))
+    return Decided(draft, work, change)
+
+
+async def _cascade(attempt: Attempt, cases: list[Decided]) -> list[Decided]:
+    scope, collection = attempt.scope, attempt.collection
+    removals = [case for case in cases if (collection, case.draft.key) in case.work.changes]
+    if not (removals and attempt.links.leaves_work(collection)):
+        return cases
+    # The first has an allowance to itself. The others share one, which bounds the attempt, and
+    # one of them that runs out is left for the next attempt, where it may be the first.
+    own, shared = Allowance.whole(), Allowance.whole()
+    if scope.enclosing and not scope.is_final:
+        own.rows -= scope.enclosing.work.cascade_rows
+        own.size -= scope.enclosing.work.old_size
+        shared = own
+    ends = await together(
+        [
+            Cascade(scope.finder, attempt.links, case.work, _cause(attempt, case.draft)).follow(
+                {collection: [case.draft.id]}, shared if number else own
+            )
+            for number, case in enumerate(removals)
+        ]
+    )
+    followed = {case for number, case in enumerate(removals) if ends[number] or not number}
+    for number, case in enumerate(cases):
+        if (collection, case.draft.key) in case.work.changes and case not in followed:
+            return cases[:number]
+    return cases

@@ -1,0 +1,1 @@
+"""Keeps `unique` and `references` true: as checks of a transaction, and as cascades."""

@@ -1,1 +1,0 @@
-"""Keeps `unique` and `references` true, on stores that commit one document at a time."""

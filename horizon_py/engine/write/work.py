@@ -1,0 +1,109 @@
+"""A transaction in the making, and the values that the stages of a write hand on."""
+
+from typing import NamedTuple
+
+import msgspec
+
+from horizon_py.engine.state.callers import Caller
+from horizon_py.engine.write.drafts import Draft
+from horizon_py.errors import HorizonError
+from horizon_py.query.values import Doc, identical
+from horizon_py.rules.judge.access import Refusal
+from horizon_py.rules.judge.writes import Proposal
+from horizon_py.store.history import Position
+from horizon_py.store.transactions import Change, Conflict, Place, Transaction
+
+
+class Step(NamedTuple):
+    """One document of a client's transaction, counted from 0."""
+
+    write: int
+    document: int
+
+
+class Cause(NamedTuple):
+    """Why a document is changed."""
+
+    caller: Caller
+    step: Step | None = None
+    by_cascade: bool = False
+
+
+class Work(Transaction):
+    """A transaction, with what the engine must know of it besides."""
+
+    __slots__ = ("cascade_rows", "causes", "old_size", "size")
+
+    def __init__(self, since: Position) -> None:
+        super().__init__(since)
+        self.causes: dict[Place, Cause] = {}
+        self.size = 0
+        """About the bytes in the documents that it stores."""
+        self.old_size = 0
+        """The bytes in those that it replaces or removes."""
+        self.cascade_rows = 0
+        """How many of its changes follow from removals. They have an allowance of their own."""
+
+    def change(self, place: Place, change: Change, cause: Cause) -> None:
+        """`change.old` must have been read for this work, unless the id is newly made."""
+        self.put(place, change)
+        self.causes[place] = cause
+
+    def absorb(self, inner: "Work") -> None:
+        """Take over the reads and changes of work that was done through this one's changes."""
+        self.rows_read |= inner.rows_read
+        self.checks += inner.checks
+        for place, change in inner.changes.items():
+            self.change(place, change, inner.causes[place])
+        self.size += inner.size
+        self.old_size += inner.old_size
+        self.cascade_rows += inner.cascade_rows
+
+    def drop_empty_changes(self) -> None:
+        """Those that a later change has undone, such as of a row that was made and removed."""
+        for place in [p for p, (old, new) in self.changes.items() if identical(old, new)]:
+            del self.changes[place]
+
+    def drop_changes(self) -> None:
+        """Its reads stay, since whoever is told of the failure learns something from them."""
+        self.clear()
+        self.causes.clear()
+        self.size = self.old_size = self.cascade_rows = 0
+
+
+class Loaded(msgspec.Struct, eq=False):
+    """A draft beside the stored document."""
+
+    draft: Draft
+    work: Work
+    proposal: Proposal
+    obstacle: HorizonError | None
+    """Why it cannot be made. That tells of the stored document, so the rules come first."""
+
+
+class Allowed(msgspec.Struct, eq=False):
+    """A write that the rules allow."""
+
+    draft: Draft
+    work: Work
+    change: Change
+    """With the rule's presets, and not yet with its new version."""
+    now: Doc
+    is_hooked: bool = False
+    """Whether the new document is a hook's."""
+
+
+class Decided(msgspec.Struct, eq=False):
+    """What a draft comes to, provided that its work's checks hold."""
+
+    draft: Draft
+    work: Work
+    verdict: Change | HorizonError | Refusal | Conflict
+    """`Change(None, None)` is the removal of a document that is not there."""
+
+    @classmethod
+    def failed(
+        cls, case: "Loaded | Allowed | Decided", why: HorizonError | Refusal | Conflict
+    ) -> "Decided":
+        case.work.drop_changes()
+        return cls(case.draft, case.work, why)
