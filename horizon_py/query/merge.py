@@ -1,6 +1,7 @@
 """What a write makes of a document: the merge of `update` and `upsert`, and the operators."""
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import Final
 
@@ -23,6 +24,16 @@ _OPERANDS = {
 }
 _LONGEST_ARRAY = 100_000
 _FARTHEST_SECONDS = 10**11
+
+
+class TooLarge(HorizonError):
+    """The result of an operator cannot be stored."""
+
+    def __init__(self, problem: HorizonError, nearest: Doc) -> None:
+        super().__init__(problem.code, problem.message)
+        self.nearest = nearest
+        """The document as nearly as it can be given. The rules judge this before the error is
+        told, or else writes that they refuse could measure a hidden number by overflowing it."""
 
 
 def is_operator(value: Json) -> bool:
@@ -78,10 +89,21 @@ def _check_operator(holder: Doc, name: str, merging: bool, path: Path) -> None:
     raise _bad(path, f"{quote(name)} {problem}")
 
 
-def merge(stored: Json, given: Json, now: Doc, path: Path = ()) -> Json:
-    """`given` laid over `stored`, which may be `ABSENT`. Objects merge; all else replaces."""
+def merge(stored: Doc, given: Doc, now: Doc) -> Doc:
+    """`given` laid over `stored`. Objects merge; all else replaces.
+
+    Raises `HorizonError` if an operator meets a value of another type, and else perhaps `TooLarge`.
+    """
+    overflows: list[HorizonError] = []
+    merged: Doc = _merge(stored, given, now, (), overflows)
+    if overflows:
+        raise TooLarge(overflows[0], merged)
+    return merged
+
+
+def _merge(stored: Json, given: Json, now: Doc, path: Path, overflows: list[HorizonError]) -> Json:
     if type(given) is list:
-        return [merge(ABSENT, item, now, path) for item in given]
+        return [_merge(ABSENT, item, now, path, overflows) for item in given]
     if not is_object(given):
         return given
     if is_operator(given):
@@ -90,13 +112,15 @@ def merge(stored: Json, given: Json, now: Doc, path: Path = ()) -> Json:
             return ABSENT
         if name == NOW:
             return now if operand is True else later(now, *operand)
-        return _operate(stored, name, merge(ABSENT, operand, now), path)
+        return _operate(
+            stored, name, _merge(ABSENT, operand, now, path, overflows), path, overflows
+        )
     if path and not is_object(stored) and _only_unsets(given):
         return stored
     merged = dict(stored) if is_object(stored) else {}
     for name, value in given.items():
         if type(value) in (dict, list):
-            value = merge(merged.get(name, ABSENT), value, now, (*path, name))
+            value = _merge(merged.get(name, ABSENT), value, now, (*path, name), overflows)
         if value is ABSENT:
             merged.pop(name, None)
         else:
@@ -120,7 +144,9 @@ def overlay(stored: Doc, given: Doc) -> Doc:
     return merged
 
 
-def _operate(stored: Json, name: str, operand: Json, path: Path) -> Json:
+def _operate(
+    stored: Json, name: str, operand: Json, path: Path, overflows: list[HorizonError]
+) -> Json:
     if stored is ABSENT or stored is None:
         if name == PULL:
             return stored
@@ -132,13 +158,14 @@ def _operate(stored: Json, name: str, operand: Json, path: Path) -> Json:
         return [item for item in stored if token_of(item) not in unwanted]
     if name == PUSH:
         if len(stored) + len(operand) > _LONGEST_ARRAY:
-            raise _bad(path, f"an array may hold {_LONGEST_ARRAY} items")
+            overflows.append(_bad(path, f"an array may hold {_LONGEST_ARRAY} items"))
         return stored + operand
     total = float(stored) + float(operand)
     if not math.isfinite(total):
-        raise _bad(path, "the sum is too large for a number")
+        overflows.append(_bad(path, "the sum is too large for a number"))
+        return math.copysign(sys.float_info.max, total)
     if type(stored) is type(operand) is int and total != stored + operand:
-        raise _bad(path, "the sum is an integer that a number cannot hold exactly")
+        overflows.append(_bad(path, "the sum is an integer that a number cannot hold exactly"))
     return as_stored_number(total)
 
 

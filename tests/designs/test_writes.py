@@ -168,6 +168,32 @@ async def test_an_item_that_is_shown_in_part_cannot_be_pulled_by_a_guess(serve):
     assert await gateway.admin.fetch("docs") == [{"id": 1, "items": []}]
 
 
+async def test_refused_writes_cannot_measure_a_hidden_value_by_overflowing_it(serve):
+    small = "(c, old, doc) => doc.n <= old.n + 1 && doc.tags.length < 10"
+    gateway = await serve(
+        "[collections.docs]\n" + rule("r", READ, fields=["id"]) + rule("w", WRITE, validator=small)
+    )
+    stored = {"id": 1, "n": 41, "tags": ["a"], "far": 1e308, "text": "t"}
+    await gateway.admin.put("docs", stored)
+    eve = await gateway.user("eve")
+
+    async def error(**fields):
+        (result,) = await eve.write("update", "docs", {"id": 1} | fields)
+        return result["error"]
+
+    def add(amount):
+        return {"$hz_add$": amount}
+
+    fits, overflows = add(2**53 - 42), add(2**53 - 40)
+    refusal = "Operation not permitted."
+    assert await error(n=fits) == await error(n=overflows) == refusal
+    assert await error(n=fits, text=add(1)) == await error(n=overflows, text=add(1))
+    assert await error(n=add(2), far=add(1e308)) == refusal
+    assert await error(tags={"$hz_push$": [0] * 100_000}) == refusal
+    assert "too large for a number" in await error(n=add(1), far=add(1e308))
+    assert await gateway.admin.fetch("docs") == [stored]
+
+
 async def test_deny_rules(serve):
     deny = {"deny": True}
     with_meta = {"store n", "drop n", "change x", "drop meta", "name y", "store more", "remove"}

@@ -7,7 +7,7 @@ from horizon_py.protocol import frames
 from horizon_py.protocol.limits import Limits
 from horizon_py.query.documents import check_id, clean
 from horizon_py.query.keys import id_key
-from horizon_py.query.merge import check_operators, merge, overlay
+from horizon_py.query.merge import TooLarge, check_operators, merge, overlay
 from horizon_py.query.values import VERSION, Doc
 from horizon_py.rules.compile.rule import Rule
 from horizon_py.rules.judge.writes import Proposal, WriteAccess
@@ -102,6 +102,8 @@ class Draft:
             base = before if before and verb in _MERGING else {}
             try:
                 after = merge(base, self.sent, now) if self._operators else overlay(base, self.sent)
+            except TooLarge as overflow:
+                after, obstacle = overflow.nearest, overflow
             except HorizonError as misfit:
                 after, obstacle = dict(before or {}), misfit
             after["id"] = before["id"] if before else self.id
