@@ -291,10 +291,10 @@ class JoinedWatch:
         pace, pluck = self._budget.pace, includes.plucked(branch.read)
         left: dict[bytes, _Item] = {}
         gone = []
-        for _, doc, offsets, _ in changes:
+        for change in changes:
             if pace.is_up():
                 await pace.pause()
-            old_offset, new_offset = offsets or (None, None)
+            doc, (old_offset, new_offset) = change.new, change.offsets or (None, None)
             if old_offset is not None:
                 gone.append(item := branch.items.pop(old_offset))
                 left[item.key] = item

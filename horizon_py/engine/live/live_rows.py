@@ -345,13 +345,15 @@ class LiveRows:
     async def _rows(self, found: Found) -> list[Row]:
         if self._aggregate:
             return [Row(id_key(doc["id"]), b"-", doc, access) for doc, access in found]
-        position, pace, rows = self.selection.position, self._budget.pace, []
-        for doc, access in found:
-            if pace.is_up():
-                await pace.pause()
-            if at := position(doc):
-                rows.append(Row(id_key(doc["id"]), at, doc, access))
-        return rows
+        position, docs = self.selection.position, [doc for doc, _ in found]
+        # No index has bounded the values that the gateway sorts by, and they may be long arrays.
+        sorts = self.selection.sorting
+        places = await self._budget.map(position, docs) if sorts else map(position, docs)
+        return [
+            Row(id_key(doc["id"]), at, doc, access)
+            for (doc, access), at in zip(found, places, strict=True)
+            if at
+        ]
 
     async def _start_tracking(self) -> None:
         if self._tracker is not None:

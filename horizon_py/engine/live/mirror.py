@@ -7,8 +7,8 @@ A row that leaves or changes here has only its id in `old_val`: the user may hav
 from collections.abc import Iterable
 from itertools import compress
 from operator import attrgetter, is_not
-from typing import NamedTuple
 
+import msgspec
 from sortedcontainers import SortedList
 
 from horizon_py.engine.live.outlets import RowChange
@@ -19,7 +19,7 @@ from horizon_py.query.values import Doc, identical
 _ROW = attrgetter("row")
 
 
-class Held(NamedTuple):
+class Held(msgspec.Struct, gc=False):
     row: Row
     sent: Doc | None
     """The row as the client has it. None if that follows from the row alone."""
@@ -53,7 +53,7 @@ class Mirror:
         return self._placed + [held for _, held in self._rest.values()] + self._tail
 
     def forget_verdicts(self) -> None:
-        self._placed = [Held(row, sent, False) for row, sent, _ in self.held()]
+        self._placed = [Held(held.row, held.sent, False) for held in self.held()]
         self._rest, self._tail, self._all_judged = {}, [], False
 
     def start(self, rows: list[Row]) -> tuple[list[RowChange], list[Row]]:
@@ -63,7 +63,7 @@ class Mirror:
         """
         held = self.held()
         first = last = 0
-        if self._all_judged and all(each.judged for _, each in self._rest.values()):
+        if held and self._all_judged and all(each.judged for _, each in self._rest.values()):
             shorter = min(len(held), len(rows))
             first = same_for(map(_ROW, held), rows, shorter)
             last = same_for(map(_ROW, reversed(held)), reversed(rows), shorter - first)

@@ -1,7 +1,8 @@
 """Where a watch's changes go: to a client as frames, or as values into a watch with includes."""
 
-from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Protocol
+
+import msgspec
 
 from horizon_py.engine.state.reply import Reply
 from horizon_py.errors import HorizonError
@@ -9,7 +10,7 @@ from horizon_py.protocol import frames
 from horizon_py.query.values import Doc
 
 
-class RowChange(NamedTuple):
+class RowChange(msgspec.Struct, gc=False):
     """One change to a list of rows, which have been through the door."""
 
     old: Doc | None
@@ -27,12 +28,15 @@ class RowChange(NamedTuple):
 class Batch:
     """Changes for many watches. They are encoded once, if any goes to a client."""
 
+    __slots__ = ("body", "changes")
+
     def __init__(self, changes: list[RowChange]) -> None:
         self.changes = changes
+        self.body: bytes | None = None
 
-    @cached_property
-    def body(self) -> bytes:
-        return frames.changes([change.encoded() for change in self.changes])
+    def encode(self) -> bytes:
+        self.body = frames.changes(map(RowChange.encoded, self.changes))
+        return self.body
 
 
 class Outlet(Protocol):
@@ -87,7 +91,7 @@ class ClientOutlet:
             self._reply.send(frames.changes(pending or (), synced=synced))
 
     def offer(self, batch: Batch) -> bool:
-        return self._reply.offer(batch.body)
+        return self._reply.offer(batch.body or batch.encode())
 
     def fail(self, error: HorizonError) -> None:
         self._reply.fail(error)

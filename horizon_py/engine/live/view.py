@@ -15,7 +15,7 @@ from collections.abc import Hashable
 from typing import Final, Protocol
 
 from horizon_py.engine.live.broadcast import Broadcast, by_frame
-from horizon_py.engine.live.live_rows import Cost, LiveRows, Step
+from horizon_py.engine.live.live_rows import Cost, LiveRows
 from horizon_py.engine.live.outlets import Outlet
 from horizon_py.engine.live.window import Event, Row
 from horizon_py.engine.read.door import Door, Verdicts
@@ -181,7 +181,8 @@ class View:
         try:
             while self._watches and (self._joining or rows.has_work):
                 try:
-                    await self.budget.pace.pause()
+                    if self.budget.pace.shared:
+                        await self.budget.pace.pause()
                     await self._step()
                     await self._rest()
                 except HorizonError as error:
@@ -228,7 +229,9 @@ class View:
         while due and self._watches and not rows.outdated:
             if (step := await rows.advance()).events:
                 began = time.perf_counter()
-                await self._show(step)
+                show = self._show if len(step.events) == 1 else self._show_by_frame
+                if not await show(step.events, step.revised):
+                    self._start_over()
                 self._spent += time.perf_counter() - began
             if due := rows.overdue > 0 or rows.doubtful:
                 await self.budget.pace.pause()
@@ -264,16 +267,16 @@ class View:
         self._in_step = 0
         self.shown = self._rows.holder.visible()
 
-    async def _show(self, step: Step) -> None:
-        for place, events in enumerate(by_frame(step.events)):
+    async def _show_by_frame(self, events: list[Event], revised: bool) -> bool:
+        for place, some in enumerate(by_frame(events)):
             if place:
                 await self.budget.pace.pause()
-            if not await self._show_frame(events, revised=step.revised):
-                return self._start_over()
-        return None
+            if not await self._show(some, revised):
+                return False
+        return True
 
-    async def _show_frame(self, events: list[Event], *, revised: bool) -> bool:
-        """False if nothing was sent, since the rows have come into doubt."""
+    async def _show(self, events: list[Event], revised: bool) -> bool:
+        """False if they were not sent, since the rows have come into doubt."""
         broadcast = Broadcast(events, self.access, offsets=self._offsets, revised=revised)
         alike: dict[Verdicts, list[Watcher]] = {(): self._stepping()}
         if broadcast.crowd.needs_verdicts:

@@ -108,6 +108,8 @@ class Door:
 class Crowd:
     """The same rows for many users. Each validator is asked once, about all users and rows."""
 
+    __slots__ = ("_asked", "_checks", "_found")
+
     def __init__(self, access: ReadAccess, found: Found) -> None:
         self._found = found
         self._checks = access.checks
@@ -132,6 +134,8 @@ class Crowd:
 
     def show(self, verdicts: Verdicts) -> list[Doc]:
         """As `Door.show`, for all users who got these verdicts."""
+        if not self._asked:
+            return [access.fields(()).show(doc) for doc, access in self._found]
         said = dict(zip(self._asked, verdicts, strict=True))
         for check in self._checks:
             if "0" in (said[check.validator] or "0"):

@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Hashable
 from contextlib import aclosing, closing
 from itertools import islice
-from typing import NamedTuple
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from horizon_py.engine.read import includes
@@ -30,13 +30,13 @@ _COUNTED_FOR_ONE_EXAMINED = 50
 """A store counts an index range about so much faster than the gateway goes through its rows."""
 
 
-class _Query(NamedTuple):
+class _Query(Struct, gc=False):
     selection: Selection
     access: ReadAccess
     overlaps: bool
 
 
-class _Cell(NamedTuple):
+class _Cell(Struct, gc=False):
     """An included value. Many rows may share one, and each of them sends all of it."""
 
     value: Json
@@ -72,14 +72,15 @@ class Joiner:
         """Each row, with how much it has gained."""
         named = read.include or {}
         columns = await together([self._column(each, rows) for each in named.values()])
-        pluck, pace = includes.plucked(read).show, self._budget.pace
-        joined = []
-        for row, *cells in zip(rows, *columns, strict=True):
-            if pace.is_up():
-                await pace.pause()
-            values, counts, sizes = zip(*cells, strict=True)
-            doc = pluck(row) | dict(zip(named, values, strict=True))
-            joined.append(_Cell(doc, sum(counts), sum(sizes)))
+        if read.pluck:
+            rows = await self._budget.map(includes.plucked(read).show, rows)
+        joined = [_Cell(dict(row), 0, 0) for row in rows]
+        for name, column in zip(named, columns, strict=True):
+            for row, cell in zip(joined, column, strict=True):
+                row.value[name] = cell.value
+                row.rows += cell.rows
+                row.size += cell.size
+            await self._budget.pace.pause()
         return joined
 
     async def _column(self, include: Include, rows: list[Doc]) -> list[_Cell]:
@@ -106,12 +107,12 @@ class Joiner:
         nested = iter(await self._join(sample, flat)) if sample.include else None
         cells: dict[Hashable, _Cell] = {None: _Cell(includes.value_of(sample, []), 0, 0)}
         for key, docs in zip(distinct, results, strict=True):
-            if pace.is_up():
-                await pace.pause()
             count, size = len(docs), len(encode(docs))
             if nested and docs:
-                joined, counts, sizes = zip(*islice(nested, count), strict=True)
-                docs, count, size = list(joined), count + sum(counts), size + sum(sizes)
+                joined = list(islice(nested, count))
+                docs = [each.value for each in joined]
+                count += sum([each.rows for each in joined])
+                size += sum([each.size for each in joined])
             cells[key] = _Cell(includes.value_of(sample, docs), count, size)
         return [cells[key] for key in keys]
 
@@ -159,7 +160,7 @@ class Joiner:
         self, queries: list[_Query], aggregate: Aggregate | None
     ) -> dict[int, list[Doc]]:
         """By their places, the results of those that have few rows and the first one's access."""
-        first, access, _ = queries[0]
+        first, access = queries[0].selection, queries[0].access
         alike = {
             place: query.selection
             for place, query in enumerate(queries)
@@ -180,15 +181,15 @@ class Joiner:
         return {at: list(islice(shown, len(found))) for at, found in short.items()}
 
     async def _rows(self, query: _Query, aggregate: Aggregate | None) -> list[Doc]:
-        selection, access, overlaps = query
-        budget = self._budget
-        await budget.pace.pause()
+        selection, access, budget = query.selection, query.access, self._budget
+        if budget.pace.is_up():
+            await budget.pace.pause()
         sandbox = self._door.guard.sandbox
         with closing(await self._finder.start(selection, access, sandbox, budget)) as search:
             if aggregate:
                 self._note(1, 0)
                 row = await search.aggregate(aggregate, _FIRST_PAGE)
-                if overlaps:
+                if query.overlaps:
                     counted = row["value"] if aggregate.function == "count" else 0
                     cost = search.tallied or counted // _COUNTED_FOR_ONE_EXAMINED
                     budget.examine(cost, includes.overlap_advice)

@@ -119,13 +119,14 @@ class Search:
         """
         access = self.access
         if access.unfiltered is not None:
-            return await self._screened(docs, [access.unfiltered] * len(docs))
+            alike: list[RowAccess | None] = [access.unfiltered] * len(docs)
+            return await self._screened(docs, alike) if access.screening else alike
         if access.wanted is True:
             return await self._screened(docs, await self._verdicts(access.for_row, docs))
         untested: set[int] = set()
         visible: set[int] = set()
 
-        def judge(doc: Doc, facts: Facts) -> RowAccess | None:
+        def judge(doc: Doc, facts: Facts = NOTHING_READ) -> RowAccess | None:
             try:
                 return access.for_row(doc, facts)
             except Deferred:
@@ -138,7 +139,8 @@ class Search:
                 return by_rules
 
         while True:
-            verdicts = await self._screened(docs, await self._verdicts(judge, docs))
+            judging = self.budget.map(judge, docs) if access.steady else self._verdicts(judge, docs)
+            verdicts = await self._screened(docs, await judging)
             passed = untested.intersection(map(id, compress(docs, verdicts))) if untested else None
             if not passed:
                 return verdicts
@@ -214,7 +216,9 @@ class Search:
         if limit == 0:
             return
         selection = self.selection if after is None else self.selection.starting_after(after)
-        await self.budget.pace.pause()
+        pace = self.budget.pace
+        if pace.shared:
+            await pace.pause()
         self.examined, lacking = 0, self.access.limit
         sorts = selection.sorting or self._source.plan_to_sort(selection, self.access.wanted)
         if sorts:
@@ -235,7 +239,8 @@ class Search:
                     return
                 if dropped and not sorts:
                     self._examine(dropped, needed=lacking != 0)
-                await self.budget.pace.pause()
+                if pace.is_up():
+                    await pace.pause()
 
     def advice(self) -> str:
         """What to do if it examines too much."""

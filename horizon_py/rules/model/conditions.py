@@ -280,10 +280,12 @@ def holds_quickly(condition: Condition, doc: Json) -> bool | None:
 
 
 def _some_item(test: Node, items: list[Json], doc: Json, facts: Facts) -> bool:
-    spend = meter.get().spend
-    steps = STEPS_A_TEST if type(test) in (Member, Test) else STEPS_A_TEST * len(nodes(test))
+    gauge, kind = meter.get(), type(test)
+    steps = STEPS_A_TEST if kind is Member or kind is Test else STEPS_A_TEST * len(nodes(test))
     for item in items:
-        spend(steps)
+        gauge.left -= steps  # As `spend`, whose call would cost a third of what the test does.
+        if gauge.left < 0:
+            gauge.overdrawn(steps)
         if test.holds(item, doc, facts):
             return True
     return False
