@@ -12,7 +12,6 @@ from pathlib import Path
 from tests.faults import costly
 from tests.faults.raw import frame, request
 from tests.faults.scale import MIB, SEED, figure, scaled, within
-from tests.faults.site import OPEN_SCHEMA
 from tests.support.wire import WireError, call
 
 _SECONDS_A_READ = scaled(1, 4)
@@ -109,16 +108,28 @@ async def test_costly_reads_hold_up_nobody(embedded):
     within("slowest answer beside a costly read", seconds, 0.25)
 
 
+_BY_USERS = """
+[collections.notes]
+[collections.files]
+[groups.default.rules.notes]
+template = "collection('notes').anyRead()"
+[groups.default.rules.files]
+template = "collection('files').anyRead()"
+where = "exists('users', {id: userId()})"
+"""
+
+
 async def test_a_watch_with_includes_outlasts_a_command_beside_the_server(embedded):
-    await embedded.serve(OPEN_SCHEMA)
+    """The command breaks the feed of `users`, just as the includes of new rows need it."""
+    await embedded.serve(_BY_USERS)
     admin, ann = await embedded.admin(), await embedded.connect(method="anonymous")
-    calm = {"collection": "calm", "find": {"id": call("outer", "id")}}
-    watch = await ann.watch("notes", include={"calm": calm})
-    written = []
-    for group in ("red", "blue"):
-        command = asyncio.create_task(embedded.hz("user", "groups", ann.id, "--add", group))
+    file = {"collection": "files", "find": {"id": call("outer", "id")}}
+    watch = await ann.watch("notes", include={"file": file})
+    for change in ("--add", "--remove") * scaled(1, 5):
+        command = asyncio.create_task(embedded.hz("user", "groups", ann.id, change, "staff"))
         while not command.done():
             with suppress(WireError):
-                written += await admin.put("notes", {"id": len(written)})
+                await admin.write("store", "notes", {})
+            await asyncio.sleep(0.002)
         await command
-    await watch.shows(range(len(written)), ordered=False)
+    await watch.shows(await ann.ids("notes"), ordered=False)

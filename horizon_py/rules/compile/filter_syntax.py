@@ -12,13 +12,11 @@ from horizon_py.rules.model.binding import bind_user
 from horizon_py.rules.model.conditions import COMPARISONS, Condition, fields_read
 from horizon_py.rules.model.expressions import Call, RuleError
 from horizon_py.rules.model.principal import Principal
-from horizon_py.rules.model.text_tests import TEXT_TESTS, compiled_size
+from horizon_py.rules.model.text_tests import MOST_SIZE, TEXT_TESTS, compiled_size
 
 _NAMES = ("and", "or", "not", "any", "ne", "oneOf", "contains", "missing", "field", "now")
 _CALLS = {f"$hz_{name}$": name for name in (*_NAMES, *COMPARISONS, *TEXT_TESTS)}
 _LONGEST_PATTERN = 1000
-_MOST_PATTERN_SIZE = 280_000
-"""Two of `[\\p{L}\\p{N}]{1,100}`, or 200 patterns of ordinary size."""
 _LONGEST_REMEMBERED = 4096
 _NOBODY = Principal(None)
 
@@ -38,7 +36,7 @@ def check_patterns(filters: list[Json]) -> None:
     """Refuses filters whose patterns together take too long to compile."""
     size = 0
     for function, pattern in dict.fromkeys(_patterns_in(filters)):
-        if (size := size + compiled_size(function, pattern)) > _MOST_PATTERN_SIZE:
+        if (size := size + compiled_size(function, pattern)) > MOST_SIZE:
             raise HorizonError(
                 Code.BAD_REQUEST,
                 f'In "filter": with {quote(pattern, 60)}, the patterns of this read are too large. '

@@ -45,7 +45,7 @@ from horizon_py.rules.model.conditions import (
 from horizon_py.rules.model.conditions import Unanswered as Unanswered
 from horizon_py.rules.model.conditions import holds as holds
 from horizon_py.rules.model.principal import Attribute, Principal
-from horizon_py.rules.model.text_tests import text_test
+from horizon_py.rules.model.text_tests import MOST_SIZE, TEXT_TESTS, compiled_size, text_test
 
 
 def substitute(
@@ -94,6 +94,10 @@ def fill(test: Test, value: Json) -> Condition | None:
         return member((test.path,), [(value,)])
     if test.function == "oneOf":
         return member((test.path,), [(item,) for item in value])
+    # Unlike one in a rule's text, a pattern out of a document is not the operator's own.
+    is_foreign = test.function in TEXT_TESTS and not isinstance(test.operand, Constant)
+    if is_foreign and compiled_size(test.function, value) > MOST_SIZE:
+        return None
     if test.function == "matches":
         try:
             text_test(test.function, value)

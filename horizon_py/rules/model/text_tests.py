@@ -13,10 +13,14 @@ from horizon_py.rules.model.metering import STEPS_A_TEST, meter
 
 TEXT_TESTS: Final = ("like", "ilike", "matches")
 
+MOST_SIZE: Final = 280_000
+"""For the patterns of one read: two of `[\\p{L}\\p{N}]{1,100}`, or 200 usual ones."""
+
 _USUAL_BYTES = 1024 * 1024
 _LARGE_BYTES = 8 * 1024 * 1024
 """RE2's own default. One `\\p{L}` is over a thousand instructions, so a few hundred fit in it."""
 _LARGE_SIZE = 40_000
+_LONGEST_MEASURED = 20_000
 _STEPS_A_WINDOW = 250_000
 _REGEX_CALL_STEPS = 6 * STEPS_A_TEST
 
@@ -32,7 +36,7 @@ _TOKEN = re.compile(
     | (?P<other> \(\? [imsU-]* \) | [|*+?] )
     | (?P<open> \( (?: \? [^:>()]* [:>] )? )
     | (?P<close> \) )
-    | (?P<set> \[ \^? \]? (?: \[:\^?[a-z]+:\] | \\. | [^\]\\] )*+ \]
+    | (?P<set> \[ \^? \]? (?: \[:\^?[a-z]+:\] | \\. | [^\]\\] )*+ (?: \] | \\?\Z )
              | \\[pP] (?: \{ [^{}]* \} | . ) | \\[dDsSwW] | \. )
     | (?P<literal> \\x\{ [0-9a-fA-F]* \} | \\. | . )""",
     re.VERBOSE | re.DOTALL,
@@ -63,6 +67,8 @@ def compiled_size(function: str, pattern: str) -> int:
 
     Finding this out is cheap. Compiling takes half a microsecond for each, and cannot be paused.
     """
+    if len(pattern) > _LONGEST_MEASURED:
+        return MOST_SIZE + len(pattern)
     if function == "matches":
         return _extent(pattern).size
     return len(pattern) * _SIZE_OF_A_SYMBOL + (pattern.count("%") + 1) * _SIZE_OF_A_PIECE

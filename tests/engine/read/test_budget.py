@@ -171,6 +171,15 @@ async def test_patterns_with_classes_of_unicode(serve):
         assert error.code == "bad_request" and "patterns of this read are too large" in str(error)
 
 
+async def test_a_users_pattern_that_is_too_large_grants_nothing(serve):
+    gateway = await serve(
+        OPEN.replace("aggregate = true", "where = \"{name: like(user('sees'))}\"")
+    )
+    await gateway.admin.put("notes", {"id": 1, "name": "a"})
+    assert await (await gateway.user("ann", sees="%" * 10)).ids("notes") == [1]
+    assert await (await gateway.user("bob", sees="%" * 10_000)).ids("notes") == []
+
+
 async def test_the_frames_of_a_fetch_and_of_changes_are_bounded(serve):
     gateway = await serve(OPEN)
     ann = await gateway.user("ann")
