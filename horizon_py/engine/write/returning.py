@@ -38,7 +38,7 @@ async def as_readable(
 
     `sent` has each of the documents as the caller sent it.
     """
-    pairs = list(zip(docs, sent or docs, strict=True))
+    pairs = list(zip(docs, sent or [{}] * len(docs), strict=True))
     while True:
         door = Door(guard, caller)
         returned = _Returned(finder, door, collection)

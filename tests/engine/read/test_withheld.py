@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.wire import WireError
+from tests.support.wire import WireError, plain
 
 GUARDED = {
     "validator": """
@@ -57,3 +57,44 @@ async def test_a_guess_at_a_row_that_a_validator_withholds(serve, guard):
         assert await answers(bob, right) != await answers(bob, wrong), right
     with pytest.raises(WireError, match="not permitted"):
         await ann.fetch("notes", find={"id": 1})  # As Horizon refuses it.
+
+
+PUBLIC = 'template = "C.anyRead()"\nfields = ["title", "likes"]'
+WHOLE = {"id": 1, "title": "Hi", "likes": 1, "code": "s3cret", "tags": ["s3cret"]}
+LIKE = {"id": 1, "likes": {"$hz_add$": 1}}
+
+
+@pytest.mark.parametrize(
+    ("query", "sent", "is_whole"),
+    [
+        ("find({code: string()})", {}, False),
+        ("findAll({code: any()})", {}, False),
+        ("findAll({code: any()}).anyRead()", {}, False),
+        ("find({id: any(), code: any()})", {}, False),
+        ("filter({code: any()})", {}, False),
+        ("filter({code: oneOf(any())})", {}, False),
+        ("filter({tags: contains(any())})", {}, False),
+        ("find({code: string()})", {"code": "s3cret"}, True),
+        ("filter({tags: contains(any())})", {"tags": ["s3cret"]}, True),
+        ("findAll({code: any('s3cret', 'other')})", {}, True),
+        ("findAll({title: any()})", {}, True),
+        ("above({code: any()})", {}, True),
+        ("filter({code: like(any())})", {}, True),
+    ],
+)
+async def test_returning_goes_only_by_values_that_the_writer_knows(serve, query, sent, is_whole):
+    schema = f"""
+[collections.posts]
+indexes = ["code", "title"]
+[groups.default.rules.public]
+{PUBLIC}
+[groups.default.rules.whole]
+template = "C.{query}"
+[groups.default.rules.write]
+template = "C.update(any())"
+"""
+    gateway = await serve(schema.replace('"C.', "\"collection('posts')."))
+    await gateway.admin.put("posts", WHOLE | {"likes": 0})
+    stranger = await gateway.user("ann")
+    (result,) = await stranger.write("update", "posts", LIKE | sent, returning=True)
+    assert plain(result["doc"]) == (WHOLE if is_whole else {"id": 1, "title": "Hi", "likes": 1})
