@@ -1,4 +1,4 @@
-"""`POST /horizon/request`: one fetch, write or call, through the dispatcher of a websocket."""
+"""`POST /horizon/request`: one fetch, write, transaction or call, through a socket's dispatcher."""
 
 import asyncio
 from collections import Counter, OrderedDict
@@ -19,10 +19,10 @@ from horizon_py.gateway.session import Shared
 from horizon_py.gateway.sockets import Sockets
 from horizon_py.protocol import frames
 from horizon_py.protocol.messages import Envelope, check_value_count, parse_envelope
+from horizon_py.protocol.transactions import TRANSACTION
 from horizon_py.query.requests import WRITES
 
-_TRANSACTION = "transaction"
-_TYPES = ("query", CALL, _TRANSACTION, *sorted(WRITES))
+_TYPES = ("query", CALL, TRANSACTION, *sorted(WRITES))
 _AROUND_ROWS = len(frames.rows([], complete=True)) - 1
 """What an answer has beside its head and its rows. The first row has no comma."""
 _MOST_BUCKETS = 50_000
@@ -97,7 +97,7 @@ class _Answer:
 def _gives_data(asked: Envelope) -> bool:
     """A write without `returning` gives only its outcomes, which are never kept from its sender."""
     options = asked.options or {}
-    if asked.type == _TRANSACTION:
+    if asked.type == TRANSACTION:
         return any(write["options"].get("returning") for write in options["writes"])
     return asked.type not in WRITES or bool(options.get("returning"))
 

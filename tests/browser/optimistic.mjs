@@ -1,5 +1,5 @@
 // Random writes through an optimistic client, over a socket that delays, reorders and drops.
-// Usage: node optimistic.mjs HOST FIRST_SEED ROUNDS. It fails with the seed of a broken property.
+// Usage: node optimistic.mjs HOST FIRST_SEED ROUNDS STORE. It fails with the seed of a broken property.
 
 import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -8,7 +8,7 @@ import Horizon from "horizon-py";
 import WebSocket from "ws";
 
 const { add, push, pull, unset, oneOf, contains, missing, ilike, gt, ne, or, not, outer } = Horizon;
-const [host, firstSeed, rounds] = process.argv.slice(2);
+const [host, firstSeed, rounds, store] = process.argv.slice(2);
 
 function dice(seed) {
   let state = seed * 2654435761 + 1;
@@ -18,6 +18,15 @@ function dice(seed) {
   };
   state %= 2147483647;
   return { below, pick: (...options) => options[below(options.length)] };
+}
+
+/** A watch's changes as the server cuts a long step: a frame for each, and `more` until the last. */
+function cut(text) {
+  const frame = JSON.parse(text);
+  if (frame.state || !frame.data?.[0]?.type) return [text];
+  return frame.data.map((change, at, all) =>
+    JSON.stringify({ ...frame, data: [change], more: at < all.length - 1 || frame.more }),
+  );
 }
 
 /** Each request's frames keep their order. Those of different requests overtake each other. */
@@ -30,10 +39,11 @@ function unruly({ below }, sockets) {
     }
     set onmessage(handler) {
       this.on("message", (bytes) => {
-        const data = `${bytes}`;
-        const id = JSON.parse(data).request_id;
-        const before = this.queues.get(id);
-        this.queues.set(id, Promise.all([before, sleep(below(25))]).then(() => handler({ data })));
+        for (const data of cut(`${bytes}`)) {
+          const id = JSON.parse(data).request_id;
+          const due = Promise.all([this.queues.get(id), sleep(below(25))]);
+          this.queues.set(id, due.then(() => handler({ data })));
+        }
       });
     }
   };
@@ -153,6 +163,32 @@ async function countsNeverGoBack(chance, tasks, room) {
   );
 }
 
+/** Whoever makes a transfer, and whether or not it is refused, no emission shows half of it. */
+async function transfersShowWhole({ below, pick }, hz, other, name, room) {
+  const accounts = [0, 1, 2].map((at) => `${room}-${at}`);
+  await hz(name).store(accounts.map((id) => ({ id, room, n: 0, total: 10 })));
+  const watches = watchAll([hz(name).findAll({ room }), hz(name).findAll({ room }).order("n")]);
+  await settled(watches);
+  const transfers = [];
+  for (let step = 0; step < 20; step++) {
+    // A guess at a row without a version hides what others do to it meanwhile.
+    const [amount, mine] = [1 + below(5), name === "masked" || below(3)];
+    const transfer = (mine ? hz : other).transaction((tx) => {
+      tx(name).update({ id: pick(...accounts), total: add(-amount) });
+      tx(name).update({ id: pick(...accounts), total: add(amount), n: below(6) - 1 });
+    });
+    transfers.push(transfer.catch(({ code }) => assert.equal(code, "not_permitted")));
+    await sleep(below(20));
+  }
+  await Promise.all(transfers);
+  await settled(watches);
+  // RethinkDB applies a transaction a document at a time, and its feeds show that.
+  const shown = watches.flatMap(({ history }) => (store === "sqlite" ? history : history.slice(-1)));
+  for (const rows of shown) {
+    assert.equal(rows.reduce((sum, { total }) => sum + total, 0), 30, inspect(rows));
+  }
+}
+
 async function watchesConverge(chance, tasks, others, room, sockets) {
   const all = tasks.findAll({ room });
   const peers = tasks.findAll({ room: outer("room"), n: outer("n") });
@@ -190,6 +226,7 @@ async function round(seed) {
   try {
     await guessesAreRight(chance, hz(name), `a${seed}`);
     await countsNeverGoBack(chance, hz(name), `b${seed}`);
+    await transfersShowWhole(chance, hz, other, name, `t${seed}`);
     await watchesConverge(chance, hz(name), other(name), `c${seed}`, sockets);
   } catch (error) {
     console.error(`Seed ${seed}:`, error);

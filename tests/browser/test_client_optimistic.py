@@ -6,7 +6,7 @@ from pathlib import Path
 from tests.browser.node import node
 from tests.browser.tab import needs_node_modules
 
-SCHEMA = "".join(
+SCHEMA = "transactions = true\n" + "".join(
     f"""
     [collections.{name}]
     indexes = ["room", "room_n", "room_n_id"]
@@ -24,13 +24,14 @@ SCHEMA = "".join(
 
 
 @needs_node_modules
-async def test_watches_end_equal_to_a_fetch_and_never_waver(serve):
+async def test_watches_end_equal_to_a_fetch_and_never_waver(serve, request):
     """HZ_SEED and HZ_ROUNDS choose other and more cases."""
     gateway = await serve(SCHEMA)
     seed, rounds = os.environ.get("HZ_SEED", "1"), os.environ.get("HZ_ROUNDS", "3")
     script = Path(__file__).with_name("optimistic.mjs")
     host = gateway.url.removeprefix("http://")
-    assert await node(script, host, seed, rounds) == f"{rounds} rounds\n"
+    store = request.node.callspec.params["store"]
+    assert await node(script, host, seed, rounds, store) == f"{rounds} rounds\n"
 
 
 async def test_writes_show_at_once_and_stand_in_ids_are_replaced(site, tab):

@@ -9,6 +9,8 @@ export interface Frame extends Refusal {
   request_id: number | null;
   data?: Wire[];
   state?: "synced" | "complete";
+  /** Of a watch: further frames belong to the same step, such as one transaction. */
+  more?: boolean;
   // These come in the answer to a handshake, and with each renewal of its token.
   id?: Wire;
   token?: string;

@@ -70,7 +70,8 @@ const initialChanges = (rows: Row[], ordered: unknown) => [
 
 /**
  * `shown` is what the server has said. Each sending gathers a new snapshot in `loading`, and the
- * app hears only how that differs. It hears once for each frame, which holds a transaction whole.
+ * app hears only how that differs. It hears once for each step of the server's, which holds a
+ * transaction whole. A step is one frame, or several of which all but the last have `more`.
  */
 function watch(context: Context, source: Source, sink: Sink<unknown>, options: ReadOptions) {
   const { readFor, fixed, waits } = source;
@@ -79,6 +80,7 @@ function watch(context: Context, source: Source, sink: Sink<unknown>, options: R
   let shown: Rows | undefined;
   let loading: Rows | undefined;
   let told: Row[] | undefined;
+  let step: RowChange[] = [];
   // A guess has no version, and the one before it would make a conditional write fail.
   const overlay =
     raw || versions
@@ -96,8 +98,8 @@ function watch(context: Context, source: Source, sink: Sink<unknown>, options: R
     sink.next(present(read, rows, versions));
   }
 
-  function take({ data = [], state }: Frame): void {
-    let changes = data.map((change: RowChange) => (loading ?? (shown as Rows)).apply(change));
+  function take(data: RowChange[], state: Frame["state"]): void {
+    let changes = data.map((change) => (loading ?? (shown as Rows)).apply(change));
     if (loading && state === "synced") {
       changes = shown?.become(loading.list()) ?? initialChanges(loading.list(), read.order);
       shown ??= loading;
@@ -116,6 +118,7 @@ function watch(context: Context, source: Source, sink: Sink<unknown>, options: R
     waits,
     begin(userId) {
       read = readFor(userId);
+      step = [];
       inTurn(() => {
         loading = makeRows(Boolean(read.order));
       });
@@ -123,10 +126,14 @@ function watch(context: Context, source: Source, sink: Sink<unknown>, options: R
       // The protocol gives offsets only with a limit. Rules know this one as "no limit".
       return read.order ? { limit: 100000, ...read } : read;
     },
-    receive(frame) {
-      inTurn(() => take(frame));
+    receive({ data = [], state, more }) {
+      for (const change of data) step.push(change);
+      if (more) return;
+      const changes = step;
+      step = [];
+      inTurn(() => take(changes, state));
       publish();
-      if (frame.state === "complete") sink.complete();
+      if (state === "complete") sink.complete();
     },
     fail: sink.error,
   };
