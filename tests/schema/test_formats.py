@@ -1,4 +1,4 @@
-"""Rules get format 2 just when the release that knew only format 1 would misread them."""
+"""Rules get a newer format just when the releases that knew only older ones would misread them."""
 
 import json
 import subprocess
@@ -7,11 +7,12 @@ import sys
 import pytest
 
 from tests.designs.building import rule
+from tests.formats.releases import source_of
 from tests.schema.planning import applied
 from tests.support.commands import environment, hz
-from tests.support.server import ROOT
 
-RELEASE = "bc8513f"
+RELEASES = {1: "bc8513f", 2: "f12a318"}
+"""By the newest format that each knows."""
 HEAD = '[collections.t]\nindexes = ["a"]\n'
 READ, WRITE = "collection('t').anyRead()", "collection('t').anyWrite()"
 OLD = [
@@ -53,6 +54,7 @@ NEW = [
         )
     ),
 ]
+NEWEST = ["transactions = true\n" + HEAD, HEAD + rule("r", WRITE, set="{until: now(600)}")]
 PARSE_EACH = """
 import json, sys
 from horizon_py.schema.file import parse_schema
@@ -66,17 +68,11 @@ for text in json.load(sys.stdin):
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    """Runs Python on the source of that release."""
-    folder = tmp_path_factory.mktemp("release")
-    source = subprocess.run(
-        ["git", "archive", RELEASE, "horizon_py"], cwd=ROOT, capture_output=True
-    )
-    if source.returncode:
-        pytest.skip("this copy lacks the project's history")
-    subprocess.run(["tar", "x"], cwd=folder, input=source.stdout, check=True)
-    return lambda *arguments, stdin="": subprocess.run(
+    """`release(format, *arguments)` runs Python on the source of that format's release."""
+    sources = {number: source_of(commit, tmp_path_factory) for number, commit in RELEASES.items()}
+    return lambda number, *arguments, stdin="": subprocess.run(
         [sys.executable, *map(str, arguments)],
-        cwd=folder,
+        cwd=sources[number],
         env=environment(),
         input=stdin,
         capture_output=True,
@@ -87,22 +83,32 @@ def release(tmp_path_factory):
 def test_the_stamp():
     assert [text for text in OLD if applied(HEAD + text).rules.format != 1] == []
     assert [text for text in NEW if applied(HEAD + text).rules.format != 2] == []
+    assert [text for text in NEWEST if applied(text).rules.format != 3] == []
 
 
-def test_the_release_knows_the_old_rules_and_none_of_the_new(release):
-    done = release("-c", PARSE_EACH, stdin=json.dumps([HEAD + text for text in OLD + NEW]))
-    assert done.stdout.split() == ["True"] * len(OLD) + ["False"] * len(NEW), done.stderr
+@pytest.mark.parametrize(("number", "known"), [(1, len(OLD)), (2, len(OLD + NEW))])
+def test_a_release_knows_the_rules_of_its_format_and_no_newer(release, number, known):
+    texts = [HEAD + text for text in OLD + NEW] + NEWEST
+    done = release(number, "-c", PARSE_EACH, stdin=json.dumps(texts))
+    assert done.stdout.split() == ["True"] * known + ["False"] * len(texts[known:]), done.stderr
 
 
-@pytest.mark.parametrize("kind", ["sqlite", "rethinkdb"])
-def test_the_release_refuses_a_store_once_it_has_a_constraint(release, kind, tmp_path, request):
-    flags = ["--project-name", "formats"]
-    if kind == "rethinkdb":
-        flags += ["--connect", f"127.0.0.1:{request.getfixturevalue('rethinkdb').port}"]
-    saved = []
-    for text in (OLD[1], NEW[1]):
+def test_a_release_refuses_rethinkdb_once_the_rules_are_beyond_it(release, tmp_path, rethinkdb):
+    flags = ["--project-name", "formats", "--connect", f"127.0.0.1:{rethinkdb.port}"]
+    save = ("-m", "horizon_py.cli.main", "schema", "save", tmp_path, "-o", "-", *flags)
+    # `unique` is in format 2, but its locks have changed.
+    for text, knows, refuses in ((OLD[1], 1, None), (NEW[0], 2, 1), (NEW[1], None, 2)):
         hz("schema", "apply", "-", *flags, cwd=tmp_path, stdin=(HEAD + text).encode())
-        command = ("-m", "horizon_py.cli.main", "schema", "save", tmp_path, "-o", "-", *flags)
-        saved.append(release(*command))
-    assert "[groups.default.rules.r]" in saved[0].stdout, saved[0].stderr
-    assert saved[1].returncode == 1 and "newer" in saved[1].stderr
+        if knows:
+            saved = release(knows, *save)
+            assert "[[collections.t.indexes]]" in saved.stdout, saved.stderr
+        if refuses:
+            refused = release(refuses, *save)
+            assert refused.returncode == 1 and "newer" in refused.stderr
+
+
+def test_the_releases_refuse_a_new_embedded_store(release, tmp_path):
+    hz("schema", "apply", "-", cwd=tmp_path, stdin=HEAD.encode())
+    for number in RELEASES:
+        refused = release(number, "-m", "horizon_py.cli.main", "schema", "save", tmp_path)
+        assert refused.returncode == 1 and "format 3, which is newer" in refused.stderr
