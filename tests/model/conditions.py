@@ -65,12 +65,15 @@ def holds(condition, doc, scope):
     return _matches(condition, doc, scope._replace(doc=doc))
 
 
+def collections_read(condition, named):
+    return {call.args[0] for call in _reached(condition, named) if call.name == "exists"}
+
+
 def still_holds(condition, doc, scope):
     """`holds`, worked out again only when something that it reads is another object."""
     world, caller = scope.world, scope.caller
     if id(condition) not in world.memory:
-        read = {c.args[0] for c in _reached(condition, world.named) if c.name == "exists"}
-        world.memory[id(condition)] = condition, read
+        world.memory[id(condition)] = condition, collections_read(condition, world.named)
     tables = [world.tables[name] for name in world.memory[id(condition)][1]]
     inputs = condition, doc, caller.user, caller.claims, scope.refuses, world.now, *tables
     if (known := world.memory.get(which := tuple(map(id, inputs)))) is None:

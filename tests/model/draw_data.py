@@ -23,6 +23,7 @@ USUAL = {
     "due": [date(1), date(4e9)],
     "open": [True, False],
     "role": ["reader", "editor"],
+    "secret": ["s0"],
 }
 INDEXES = [
     ["room"],
@@ -100,11 +101,12 @@ def related(rng, collection, id):
     return {"id": id} | fields(rng, ["owner", "open", "n"], 0.95) | parent
 
 
-def index_lines(indexes, of_arrays=()):
-    """`indexes` are by collection, and `of_arrays` are on `docs`."""
+def index_lines(indexes, of_arrays=(), unique=()):
+    """`indexes` are by collection, and `of_arrays` and `unique` are on `docs`."""
     lines = []
     for collection, own in indexes.items():
         lines.append(f"[collections.{collection}]")
+        lines += [f"unique = {unique}"] if unique and collection == "docs" else []
         for index in [*own, *(of_arrays if collection == "docs" else [])]:
             paths = [path.split(".") for path in index]
             lines += [f"[[collections.{collection}.indexes]]", f"fields = {paths}"]

@@ -154,7 +154,7 @@ def read_rule(draw):
     return rule | (mask or _maybe(rng, hide=(0.45, hide)))
 
 
-def _related_rule(draw, collection):
+def related_rule(draw, collection):
     """For the collections that reads include."""
     rng = draw.rng
     rooms = {"find_all": [{"room" if collection == "members" else "id": call("any", "a", "b")}]}
@@ -168,7 +168,7 @@ def _related_rule(draw, collection):
     )
 
 
-def _write_rule(draw):
+def write_rule(draw):
     rng = draw.rng
     verb = rng.choice([*VERBS, *["anyWrite"] * 6])
     stores = verb != "remove"
@@ -192,7 +192,7 @@ def _write_rule(draw):
     return _valid({"template": WriteTemplate(verb, pattern)} | keys)
 
 
-def _deny_rule(draw):
+def deny_rule(draw):
     rng, where = draw.rng, (0.8, draw.condition())
     validated = drawn(rng, "deny validator", 0.25)
     if rng.random() < 0.5:
@@ -247,14 +247,14 @@ def rules(draw, focus):
         made = [_focused_rule(draw, focus) for _ in range(rng.randint(1, 2))]
     else:
         made = [read_rule(draw) for _ in range(rng.randint(1, 5))]
-    made += [_write_rule(draw) for _ in range(rng.randint(2, 4))]
-    made += [_deny_rule(draw) for _ in range(rng.randint(0, 1 if focus else 2))]
+    made += [write_rule(draw) for _ in range(rng.randint(2, 4))]
+    made += [deny_rule(draw) for _ in range(rng.randint(0, 1 if focus else 2))]
     made += [{"template": EVERYTHING}] * (rng.random() < 0.05)
     if rng.random() < 0.4:
         where = {"room": rng.choice(ROOMS)}
         made += [{"template": WriteTemplate("anyWrite", EVERYTHING), "deny": True, "where": where}]
     placed = [(rng.choice(["default"] if focus else GROUPS), rule) for rule in made]
-    placed += [("default", _related_rule(draw, name)) for name in ("members", "rooms")]
+    placed += [("default", related_rule(draw, name)) for name in ("members", "rooms")]
     return {(group, f"r{rng.randrange(1000):03}"): rule for group, rule in placed}
 
 

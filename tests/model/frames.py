@@ -16,7 +16,11 @@ async def patiently(condition):
 
 async def fetch(client, options):
     """The rows that were sent, with their versions, and the error that followed them, if any."""
-    request = await client.start({"type": "query", "options": {"collection": "docs", **options}})
+    return await ask(client, {"type": "query", "options": {"collection": "docs", **options}})
+
+
+async def ask(client, message):
+    request = await client.start(message)
     rows = []
     try:
         while True:

@@ -1,6 +1,7 @@
 """The rows that a client holds, with each change of a watch applied and checked to fit."""
 
 from tests.model.values import VERSION, key
+from tests.support.wire import WireError
 
 
 def unversioned(value):
@@ -96,6 +97,16 @@ class Replica:
                 assert self.error is None, f"{frame} follows an error"
                 self._receive(frame, check)
         return self.synced or self.error is not None
+
+    async def until(self, condition=lambda: True):
+        """Take in frames until the watch has ended, or has synced and meets the condition."""
+        while not (self.catch_up() and (self.error or condition())):
+            try:
+                await self.client.answer(self.request_id)
+            except WireError:
+                continue
+            except TimeoutError:
+                raise AssertionError(f"{self.options} stays at {self.rows}") from None
 
     def _receive(self, frame, check):
         for change in frame.get("data", []):

@@ -96,14 +96,17 @@ class Scene:
             *(frames.fill(self.gateway, name, docs) for name, docs in tables.items()),
         )
         for name in USERS:
-            claims = {"id": name, "provider": None} | self.claims[name]
-            token = jwt.encode(claims, base64.b64decode(SECRET).ljust(64, b"\0"), "HS512")
-            self.clients[name] = await self.gateway.connect(token)
-        self.clients[VISITOR] = await self.gateway.connect()
+            self.clients[name] = await self.connect(name)
+        self.clients[VISITOR] = await self.connect(VISITOR)
 
-    async def apply(self, rules):
-        tables = draw_data.index_lines(self.indexes, self.of_arrays)
-        await self.gateway.apply(tables + rule_lines(rules, self.world.named))
+    async def connect(self, name):
+        claims = {"id": name, "provider": None} | self.claims[name]
+        token = jwt.encode(claims, base64.b64decode(SECRET).ljust(64, b"\0"), "HS512")
+        return await self.gateway.connect(None if name == VISITOR else token)
+
+    async def apply(self, rules, head=""):
+        tables = draw_data.index_lines(self.indexes, self.of_arrays, self.world.unique)
+        await self.gateway.apply(head + tables + rule_lines(rules, self.world.named))
         self.history.append("rules")
         self.enter(replace(self.world, rules=rules))
 

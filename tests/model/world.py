@@ -12,6 +12,8 @@ class World:
     rules: dict = field(default_factory=dict)
     named: dict = field(default_factory=dict)
     indexes: dict = field(default_factory=dict)
+    unique: list = field(default_factory=list)
+    """The fields of `docs` whose values no two rows share."""
     now: float = 1.5e9
     memory: dict = field(default_factory=dict, compare=False, repr=False)
     """Shared with the worlds that follow from this one."""

@@ -13,19 +13,19 @@ from tests.model.writes import Failed, written
 NOW = {"$reql_type$": "TIME", "epoch_time": -1, "timezone": "+00:00"}
 
 
-def _changed(old, new):
+def changed_paths(old, new):
     before, after = leaves(old or {}), leaves(new or {})
     paths = (before.keys() | after.keys()) - {"id"}
     return [p for p in paths if not equal(before.get(p, ABSENT), after.get(p, ABSENT))]
 
 
-def _overlaps(path, listed):
+def overlaps(path, listed):
     """A value that is no object takes the place of all that could be inside it."""
     return within(path, listed) or any(within(other, [path]) for other in listed)
 
 
-def _writable(rule, path):
-    return shows(rule, path) and not _overlaps(path, rule.get("hide", []))
+def writable(rule, path):
+    return shows(rule, path) and not overlaps(path, rule.get("hide", []))
 
 
 def _items(doc, path):
@@ -50,7 +50,7 @@ def _effects(old, new, blind):
     """Every name that an allow rule's `on` may give this write."""
     if old is None or new is None:
         return {"create" if old is None else "delete"}
-    paths = _changed(old, new)
+    paths = changed_paths(old, new)
     pushes = all(_only_grows(old, new, path) for path in paths)
     pulls = all(kind(get(new, p)) == "array" and _only_grows(new, old, p) for p in paths)
     operators = set(map(_operator, blind.values()))
@@ -64,11 +64,11 @@ def _denied_effects(rule, old, new, blind):
         return _effects(old, new, blind)
     effects = {"update"}
     for path, value in blind.items():
-        if _overlaps(path, rule.get("fields", [path])):
+        if overlaps(path, rule.get("fields", [path])):
             effects.add(_operator(value))
             effects.update(["pull", *["push"] * bool(value)] if kind(value) == "array" else [])
-    for path in _changed(old, new):
-        if not _overlaps(path, rule.get("fields", [path])):
+    for path in changed_paths(old, new):
+        if not overlaps(path, rule.get("fields", [path])):
             continue
         before, after = Counter(_items(old, path)), Counter(_items(new, path))
         effects.update(["push"] * bool(after - before), ["pull"] * bool(before - after))
@@ -83,18 +83,22 @@ def _preset(value, caller):
     return NOW if value.name == "now" else caller.attribute(value)
 
 
+def preset_values(rule, caller):
+    return {name: _preset(value, caller) for name, value in rule.get("set", {}).items()}
+
+
 def _allowed(rule, old, new, named, blind, scope):
     """The document that this rule would store, in a list. An empty list if it refuses."""
-    presets = {name: _preset(value, scope.caller) for name, value in rule.get("set", {}).items()}
+    presets = preset_values(rule, scope.caller)
     if new is not None:
         if ABSENT in presets.values() or any(within(path, presets) for path in named):
             return []
         new = new | presets
     touched = named + [
-        path for path in _changed(old, new) if new is None or not within(path, presets)
+        path for path in changed_paths(old, new) if new is None or not within(path, presets)
     ]
     removes = getattr(rule["template"], "verb", None) == "remove" or "delete" in rule.get("on", [])
-    if not (new is None and removes) and not all(_writable(rule, path) for path in touched):
+    if not (new is None and removes) and not all(writable(rule, path) for path in touched):
         return []
     own = new and old and {n: v for n, v in new.items() if n not in presets}
     effects = _effects(old, own | {n: old[n] for n in presets if n in old} if own else new, blind)
@@ -111,8 +115,8 @@ def _allowed(rule, old, new, named, blind, scope):
 def _denies(rule, old, new, named, blind, scope):
     if "on" in rule and not _denied_effects(rule, old, new, blind) & set(rule["on"]):
         return False
-    touched = named + _changed(old, new)
-    if "fields" in rule and not any(_overlaps(path, rule["fields"]) for path in touched):
+    touched = named + changed_paths(old, new)
+    if "fields" in rule and not any(overlaps(path, rule["fields"]) for path in touched):
         return False
     if not passes(rule, scope.caller, old, new):
         return False
