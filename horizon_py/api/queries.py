@@ -152,6 +152,7 @@ class Query:
         ordered = "order" in self._options
         shown: Rows | None = None
         rows = Rows(ordered)
+        changed = False  # Since the list was last given. It waits while frames say "more".
         async with aclosing(frames):
             async for frame in frames:
                 if frame is None:
@@ -166,7 +167,8 @@ class Query:
                 if raw:
                     for change in changes:
                         yield from_wire(change, versions)
-                elif changes:
+                elif (changed := changed or bool(changes)) and not frame.get("more"):
+                    changed = False
                     yield self._present(rows.all(), versions)
 
     def _present(self, rows: list[Doc], versions: bool) -> Any:

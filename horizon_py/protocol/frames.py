@@ -62,8 +62,10 @@ def _encoded(docs: Sequence[Doc], step: int) -> Iterator[tuple[bytes, int]]:
             yield from _encoded(some, 1)
 
 
-def changes(encoded: Iterable[bytes], *, synced: bool = False) -> bytes:
-    return (b'"data":[%b],"state":"synced"}' if synced else b'"data":[%b]}') % b",".join(encoded)
+def changes(encoded: Iterable[bytes], *, synced: bool = False, more: bool = False) -> bytes:
+    """With `more`, the rows may be in the middle of a change, which a later frame completes."""
+    ending = b',"state":"synced"}' if synced else b',"more":true}' if more else b"}"
+    return b'"data":[%b]%b' % (b",".join(encoded), ending)
 
 
 def initial(new: Doc, offset: int | None) -> bytes:

@@ -9,7 +9,7 @@ the position at which it began. So a commit is forgotten when no transaction nee
 """
 
 import asyncio
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from horizon_py.query.indexes import Index
@@ -27,13 +27,15 @@ from horizon_py.store.transactions import (
 class Commit(ChangeSet):
     """What one batch of transactions changes in one collection."""
 
-    __slots__ = ("_settled", "collection", "foreign")
+    __slots__ = ("_settled", "collection", "foreign", "joint")
 
     def __init__(self, collection: str, *, foreign: bool = False) -> None:
         super().__init__()
         self.collection = collection
         self.foreign = foreign
         """Whether another process made it, perhaps long before this one heard of it."""
+        self.joint = False
+        """Whether one of its transactions changes several documents."""
         self._settled: asyncio.Future[None] | None = None
 
     def settled(self) -> asyncio.Future[None]:
@@ -72,6 +74,8 @@ class History:
     def __init__(self) -> None:
         self.now = Position()
         self._pending: dict[Commit, None] = {}
+        self.joint = 0
+        """How many transactions of several documents have passed their checks."""
 
     def check(self, transactions: Sequence[Transaction]) -> Checked:
         """Check each transaction in turn, also against those that passed before it."""
@@ -84,11 +88,13 @@ class History:
                 outcomes.append(conflict)
             else:
                 outcomes.append(Status.COMMITTED)
+                self.joint += (joint := len(transaction.changes) > 1)
                 for place, change in transaction.changes.items():
                     if (commit := commits.get(place[0])) is None:
                         commit = commits[place[0]] = Commit(place[0])
                         self.expect(commit)
                     commit.put(place, change)
+                    commit.joint |= joint
         return Checked(outcomes, commits)
 
     def expect(self, commit: Commit) -> None:
@@ -119,6 +125,10 @@ class History:
             for commit in self._pending
             if commit.collection == check.collection and any(commit.breaking(check))
         ]
+
+    def under_way(self, collections: Container[str]) -> list[Commit]:
+        """The pending `joint` commits there, which a read may see before any feed brings them."""
+        return [c for c in self._pending if c.joint and c.collection in collections]
 
     def _advance(self, commit: Commit | None) -> None:
         self.now.commit, self.now.next = commit, Position()

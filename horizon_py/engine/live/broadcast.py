@@ -10,15 +10,15 @@ from horizon_py.query.values import Doc, identical
 from horizon_py.rules.judge.access import ReadAccess
 
 
-def by_frame(events: list[Event]) -> Iterator[list[Event]]:
-    """The events in runs that each fill about one frame, or are one large event."""
+def by_frame(events: list[Event]) -> Iterator[tuple[list[Event], bool]]:
+    """The events in runs that fill about one frame each, and whether another run follows."""
     start = size = 0
     for end, (old, new, _, _) in enumerate(events[:-1], 1):
         size += len(frames.encode((old and old.doc, new and new.doc)))
         if size >= frames.FRAME_BYTES:
-            yield events[start:end]
+            yield events[start:end], True
             start, size = end, 0
-    yield events[start:]
+    yield events[start:], False
 
 
 class Broadcast:
@@ -37,7 +37,7 @@ class Broadcast:
         """What may be sent of each row, by the row's identity. Raises `Refusal`."""
         return dict(zip(self._rows, self.crowd.show(verdicts), strict=True))
 
-    def batch(self, shown: dict[int, Doc]) -> Batch | None:
+    def batch(self, shown: dict[int, Doc], *, more: bool) -> Batch | None:
         """None if nothing changed but fields that this user does not see."""
         changes = []
         for event in self._events:
@@ -49,7 +49,7 @@ class Broadcast:
                 if old and self._revised:
                     old = {"id": old["id"]}  # The user may have lost the rest.
                 changes.append(RowChange(old, new, offsets))
-        return Batch(changes) if changes else None
+        return Batch(changes, more=more) if changes else None
 
     def note(self, sent: dict[bytes, Doc], shown: dict[int, Doc]) -> None:
         """Keep a watch's record of what its client has of each row."""

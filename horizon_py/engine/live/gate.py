@@ -4,7 +4,8 @@ import asyncio
 import logging
 from typing import Protocol
 
-from horizon_py.engine.live.view import RETRY_SECONDS, Views
+from horizon_py.engine.live.view import RETRY_SECONDS, WHOLENESS_SECONDS, Views
+from horizon_py.engine.live.wholeness import commits_under_way, related_collections
 from horizon_py.engine.read.links.gates import behind_gate
 from horizon_py.engine.read.links.reach import Links, Values
 from horizon_py.engine.read.links.related import Following, Related
@@ -77,6 +78,10 @@ class Gate:
         if self._task is None:
             self._task = self._views.tasks.start(self._work())
 
+    def _heard(self, risky: bool) -> None:
+        """A gain holds the watch too, lest it be shown the rest of that transaction first."""
+        self.wake(True)
+
     def doubt(self) -> None:
         self._lost = True
         self.wake(True)
@@ -120,13 +125,13 @@ class Gate:
             await current.wait()
         old = None
         if self._lost or self._related is None or self._entry is None:
-            following = Following(self._views.feeds, self.wake, self.doubt)
+            following = Following(self._views.feeds, self._heard, self.doubt)
             old, self._related = (
                 self._related,
                 self._views.finder.related(None, following, self._budget),
             )
             self._entry, self._lost = Entry(self, b"", {}), False
-        related, entry = self._related, self._entry
+        related, entry, activity = self._related, self._entry, self._related.activity
 
         def judge(access: ReadAccess, _: Facts) -> ReadAccess:
             evidence = related.evidence()
@@ -146,4 +151,9 @@ class Gate:
             if old is not None:
                 old.close()
         related.tidy()
+        if related.activity != activity:  # It may have read a commit that no view has heard of.
+            history = self._views.finder.documents.store.history
+            collections = related_collections(self.access)
+            if await commits_under_way(history, collections, WHOLENESS_SECONDS):
+                return None
         return None if self._lost else access

@@ -93,7 +93,7 @@ class _Branch:
     def put(self, change: RowChange) -> None:
         self._pending.append(change)
 
-    def flush(self, *, synced: bool = False) -> None:
+    def flush(self, *, synced: bool = False, more: bool = False) -> None:
         if self._pending or synced:
             self._tree.receive(self, self._pending, synced=synced)
             self._pending = []
@@ -175,7 +175,7 @@ class JoinedWatch:
         """They wait their turn, so that rows are counted before too many have been read."""
         self._root = _Branch(self, None, None)
         self._sent: list[Shown] = []
-        self.synced = self._closed = False
+        self.synced = self._closed = self._broken_off = False
         self._unsynced = self._rows = self._held_bytes = 0
         self._task: asyncio.Task[None] | None = None
         self._news = asyncio.Event()
@@ -246,7 +246,7 @@ class JoinedWatch:
             await asyncio.sleep(_SETTLE_SECONDS)
 
     def _is_behind(self) -> bool:
-        return not self.synced or self._sent != self._root.shown()
+        return not self.synced or self._broken_off or self._sent != self._root.shown()
 
     async def _take_in_all(self) -> None:
         """Wait a moment for the includes of new rows, so that the list changes in one step."""
@@ -397,7 +397,8 @@ class JoinedWatch:
         for some in changes_towards(self._sent, wanted, self.read, initial=not self.synced):
             outlet.put_encoded(some)
             if outlet.congested or time.perf_counter() > deadline:
-                return outlet.flush()
+                self._broken_off = True
+                return outlet.flush(more=True)
         outlet.flush(synced=not self.synced)
-        self.synced = True
+        self.synced, self._broken_off = True, False
         return None

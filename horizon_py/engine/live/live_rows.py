@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from horizon_py.engine.live.summaries import Extremes, summary_for
 from horizon_py.engine.live.tracker import Tracker
+from horizon_py.engine.live.wholeness import Wholeness
 from horizon_py.engine.live.window import Event, Holder, Row, States, Window
 from horizon_py.engine.read.door import Found
 from horizon_py.engine.read.finder import Finder
@@ -79,6 +80,7 @@ class LiveRows:
         "_load_cost",
         "_most_tracked",
         "_on_news",
+        "_reads",
         "_sandbox",
         "_search",
         "_tracker",
@@ -88,6 +90,7 @@ class LiveRows:
         "outdated",
         "overdue",
         "selection",
+        "wholeness",
     )
 
     def __init__(
@@ -113,6 +116,9 @@ class LiveRows:
         self._load_cost = _NO_COST
         self._most_tracked = 0
         self._changes: list[tuple[bytes, Doc | None]] = []
+        self._reads = 0
+        """How often it has gone to the store for rows."""
+        self.wholeness = Wholeness(finder.documents.store.history, selection.collection, access)
         self.selection = selection
         self.access = access
         self.holder: Holder = _NOTHING_HELD
@@ -139,6 +145,19 @@ class LiveRows:
 
     def mark(self) -> None:
         self.overdue = len(self._changes)
+        self.wholeness.mark(self._activity())
+
+    def is_whole(self) -> bool:
+        """Whether the holder has no half of a transaction, and may be shown as it is."""
+        if self.outdated or self.doubtful:
+            return False
+        tracker = self._tracker
+        revised = tracker is None or (tracker.related.settled and not tracker.has_revisions)
+        at_mark, idle = revised and self.overdue <= 0, revised and not self._changes
+        return self.wholeness.holds(self._activity(), at_mark=at_mark, idle=idle)
+
+    def _activity(self) -> int:
+        return self._reads + (0 if self._tracker is None else self._tracker.related.activity)
 
     def changed(self, key: bytes, change: Change) -> None:
         if (pace := self._budget.pace).shared and pace.hear() > _MOST_HEARD_A_TURN:
@@ -171,6 +190,7 @@ class LiveRows:
     async def load(self) -> None:
         """Read all rows afresh. Sets `outdated` again if that is already so when it ends."""
         self.outdated = self.doubtful = False
+        self.wholeness.start_reading()
         self._budget.renew()
         try:
             if not self.access.steady:
@@ -206,7 +226,7 @@ class LiveRows:
             if tracker.has_revisions:
                 return await self._revise(tracker)
             self.doubtful = self.outdated
-        batch = self._changes[:_CHANGES_AT_ONCE]
+        batch = self._changes[: min(self.overdue, _CHANGES_AT_ONCE)]  # The mark splits no commit.
         states = await self._states(batch)
         if self.holder.shortfall(states):
             await self._refill(states)
@@ -236,6 +256,7 @@ class LiveRows:
                     if due[key] is None:
                         unheld[key] = entry.doc["id"]
             if unheld:
+                self._reads += 1
                 read = self._finder.documents.get_many
                 docs = await read(self.selection.collection, list(unheld.values()))
                 due.update(zip(unheld, docs, strict=True))
@@ -274,6 +295,7 @@ class LiveRows:
 
     async def _gained(self, opened: list[Slice]) -> list[Row]:
         """The rows that new links admit, up to the horizon."""
+        self._reads += 1
         horizon, capacity = self.holder.horizon, self.holder.capacity
         most = None if self._aggregate else (capacity or self._finder.limits.max_watch_rows) + 1
         rows: list[Row] = []
@@ -296,7 +318,8 @@ class LiveRows:
         rows = await self._fill(states)
         # A queued change may only say that a row has left the routes as they were.
         self._changes[mark:mark] = found = [(row.key, row.doc) for row in rows if row.key in heard]
-        self.overdue += len(found)
+        if found:
+            self.overdue = mark + len(found)
         self._narrow_routes()
         return rows
 
@@ -309,6 +332,7 @@ class LiveRows:
 
     async def _read_on(self, count: int) -> list[Row]:
         """Extend the holder by that many rows, and return them."""
+        self._reads += 1
         holder, read = self.holder, []
         after = holder.horizon and holder.horizon.doc
         async with aclosing(self._search.pages(count, after, first_page=_FIRST_PAGE)) as pages:

@@ -28,14 +28,16 @@ class RowChange(msgspec.Struct, gc=False):
 class Batch:
     """Changes for many watches. They are encoded once, if any goes to a client."""
 
-    __slots__ = ("body", "changes")
+    __slots__ = ("body", "changes", "more")
 
-    def __init__(self, changes: list[RowChange]) -> None:
+    def __init__(self, changes: list[RowChange], *, more: bool) -> None:
         self.changes = changes
+        self.more = more
+        """Whether the rows may be in the middle of a transaction after them."""
         self.body: bytes | None = None
 
     def encode(self) -> bytes:
-        self.body = frames.changes(map(RowChange.encoded, self.changes))
+        self.body = frames.changes(map(RowChange.encoded, self.changes), more=self.more)
         return self.body
 
 
@@ -43,8 +45,8 @@ class Outlet(Protocol):
     def put(self, change: RowChange) -> None:
         """Add a change. It may be held back until `flush`."""
 
-    def flush(self, *, synced: bool = False) -> None:
-        """With `synced`, the reader now has all the first rows."""
+    def flush(self, *, synced: bool = False, more: bool = False) -> None:
+        """With `synced`, the reader now has all the first rows. Without `more`, they are whole."""
 
     def offer(self, batch: Batch) -> bool:
         """Whether it went. It does not if the reader has all the unsent output that it may."""
@@ -64,7 +66,7 @@ class Outlet(Protocol):
 class ClientOutlet:
     """Encodes changes, and sends them in frames of about `FRAME_BYTES`."""
 
-    __slots__ = ("_pending", "_reply", "_size")
+    __slots__ = ("_pending", "_reply", "_size", "_synced", "_unfinished")
 
     established = False
 
@@ -72,6 +74,9 @@ class ClientOutlet:
         self._reply = reply
         self._pending: list[bytes] | None = None
         self._size = 0
+        self._synced = False
+        self._unfinished = False
+        """Whether the last frame said `more`. None says so before the first rows are all there."""
 
     def put(self, change: RowChange) -> None:
         self.put_encoded([change.encoded()])
@@ -83,15 +88,19 @@ class ClientOutlet:
         self._pending += changes
         self._size += sum(map(len, changes))
         if self._size >= frames.FRAME_BYTES:
-            self.flush()
+            self.flush(more=True)
 
-    def flush(self, *, synced: bool = False) -> None:
+    def flush(self, *, synced: bool = False, more: bool = False) -> None:
         pending, self._pending, self._size = self._pending, None, 0
-        if pending or synced:
-            self._reply.send(frames.changes(pending or (), synced=synced))
+        if pending or synced or (self._unfinished and not more):
+            self._unfinished = more and self._synced
+            self._synced |= synced
+            self._reply.send(frames.changes(pending or (), synced=synced, more=self._unfinished))
 
     def offer(self, batch: Batch) -> bool:
-        return self._reply.offer(batch.body or batch.encode())
+        if taken := self._reply.offer(batch.body or batch.encode()):
+            self._unfinished = batch.more
+        return taken
 
     def fail(self, error: HorizonError) -> None:
         self._reply.fail(error)

@@ -15,7 +15,7 @@ from collections.abc import Hashable
 from typing import Final, Protocol
 
 from horizon_py.engine.live.broadcast import Broadcast, by_frame
-from horizon_py.engine.live.live_rows import Cost, LiveRows
+from horizon_py.engine.live.live_rows import Cost, LiveRows, Step
 from horizon_py.engine.live.outlets import Outlet
 from horizon_py.engine.live.window import Event, Row
 from horizon_py.engine.read.door import Door, Verdicts
@@ -34,6 +34,9 @@ from horizon_py.rules.judge.access import ReadAccess, Refusal
 log = logging.getLogger(__name__)
 
 RETRY_SECONDS: Final = 0.25
+
+WHOLENESS_SECONDS: Final = 1.0
+"""If transactions keep overtaking a view's reads for this long, it shows its rows as they are."""
 
 _CROWD = 200
 _REST_SHARE = 0.5
@@ -79,6 +82,7 @@ class View:
         "_rows",
         "_spent",
         "_task",
+        "_unfinished",
         "_views",
         "_watches",
         "access",
@@ -112,6 +116,8 @@ class View:
         )
         self._loaded = False
         self._spent = 0.0
+        self._unfinished = False
+        """Whether some watches in step may be waiting for a frame without `more`."""
         self._task: asyncio.Task[None] | None = None
         self._watches: dict[Watcher, bool] = {}
         """For each, whether it is in step."""
@@ -223,19 +229,25 @@ class View:
         joining = list(self._joining)
         if rows.outdated:
             await self._reload()
+            await rows.wholeness.wait(WHOLENESS_SECONDS)
             joining = list(self._joining)
         rows.mark()
-        due = rows.has_work
-        while due and self._watches and not rows.outdated:
-            if (step := await rows.advance()).events:
-                began = time.perf_counter()
-                show = self._show if len(step.events) == 1 else self._show_by_frame
-                if not await show(step.events, step.revised):
-                    self._start_over()
-                self._spent += time.perf_counter() - began
-            if due := rows.overdue > 0 or rows.doubtful:
-                await self.budget.pace.pause()
-        if not (joining and self._watches) or rows.outdated or rows.doubtful or rows.overdue > 0:
+        deadline = None
+        while self._watches and not rows.outdated:
+            step = await rows.advance() if rows.has_work else Step([])
+            at_mark = rows.overdue <= 0 and not rows.doubtful
+            whole = rows.is_whole()
+            if at_mark and not whole:
+                deadline = deadline or time.monotonic() + WHOLENESS_SECONDS
+                whole = time.monotonic() > deadline
+            await self._show_step(step, more=not whole)
+            if at_mark and whole and not rows.doubtful:
+                break
+            await self.budget.pace.pause()
+            if at_mark:
+                await rows.wholeness.wait(WHOLENESS_SECONDS)
+                rows.mark()
+        if not (joining and self._watches) or rows.outdated or rows.doubtful:
             return
         joining = [watch for watch in joining if self._joining.pop(watch, False) is None]
         if len(joining) == 1 or not self.access.runs_validators:
@@ -267,15 +279,26 @@ class View:
         self._in_step = 0
         self.shown = self._rows.holder.visible()
 
-    async def _show_by_frame(self, events: list[Event], revised: bool) -> bool:
-        for place, some in enumerate(by_frame(events)):
-            if place:
-                await self.budget.pace.pause()
-            if not await self._show(some, revised):
-                return False
-        return True
+    async def _show_step(self, step: Step, *, more: bool) -> None:
+        """With `more`, the rows may be in the middle of a transaction."""
+        if step.events:
+            began = time.perf_counter()
+            runs = by_frame(step.events) if len(step.events) > 1 else [(step.events, False)]
+            for events, has_next in runs:
+                self._unfinished |= more or has_next
+                if not await self._show(events, revised=step.revised, more=more or has_next):
+                    return self._start_over()
+                if has_next:
+                    await self.budget.pace.pause()
+            self._spent += time.perf_counter() - began
+        if self._unfinished and not more:
+            # For those to whom the last events made no difference.
+            self._unfinished = False
+            for watch in self._stepping():
+                watch.outlet.flush()
+        return None
 
-    async def _show(self, events: list[Event], revised: bool) -> bool:
+    async def _show(self, events: list[Event], *, revised: bool, more: bool) -> bool:
         """False if they were not sent, since the rows have come into doubt."""
         broadcast = Broadcast(events, self.access, offsets=self._offsets, revised=revised)
         alike: dict[Verdicts, list[Watcher]] = {(): self._stepping()}
@@ -290,7 +313,7 @@ class View:
                 for watch in watches:
                     watch.refuse(refusal)
                 continue
-            if batch := broadcast.batch(shown):
+            if batch := broadcast.batch(shown, more=more):
                 for watch in watches:
                     if not watch.outlet.offer(batch):
                         watch.fall_out_of_step()

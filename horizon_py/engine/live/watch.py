@@ -183,7 +183,7 @@ class Watch:
         removals, rows = mirror.start(view.shown)
         for removal in removals:
             self.outlet.put(removal)
-        self.outlet.flush()
+        self.outlet.flush(more=bool(rows))
         if not view.doubtful and not self.slow:
             fresh = list(islice(filterfalse(mirror.is_judged, rows), _ROWS_AT_ONCE + 1))
             if len(fresh) <= _ROWS_AT_ONCE:
@@ -240,11 +240,11 @@ class Watch:
         outlet = self.outlet
         for done, row in enumerate(rows):
             if outlet.congested:
-                outlet.flush()
+                outlet.flush(more=True)
                 return done
             if change := mirror.place(row, shown.get(row.key)):
                 outlet.put(change)
-        outlet.flush(synced=last and not mirror.synced)
+        outlet.flush(synced=last and not mirror.synced, more=not last)
         mirror.synced |= last
         return len(rows)
 

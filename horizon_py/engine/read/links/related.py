@@ -87,6 +87,7 @@ class Related:
         "_size",
         "_stirred",
         "_unneeded",
+        "activity",
         "budget",
         "listed",
     )
@@ -105,6 +106,8 @@ class Related:
         self._most = most
         self._news = 0
         """How often a relation has been stirred."""
+        self.activity = 0
+        """How often it has read documents, or heard of a change to one that matters."""
         self.budget = budget
         self._on_lookup = on_lookup
         self._following = following
@@ -228,6 +231,7 @@ class Related:
         self._stirred[relation] = None
         self._news += 1
         if self._following and risky is not None:
+            self.activity += 1
             self._following.on_news(risky)
 
     def relinked(self, relation: Relation, links: Links, values: Values, present: bool) -> None:
@@ -301,6 +305,7 @@ class Related:
         mark = len(relation.queue)
         relation.queue[mark:mark] = [(id_key(d["id"]), d) for d in await self._docs(relation, plan)]
         relation.read = True
+        self.activity += 1
         return None
 
     async def _docs(self, relation: Relation, plan: Plan) -> list[Doc]:
