@@ -56,6 +56,11 @@ def read_entries(db: apsw.Connection, after: int, head: Head) -> list[Entry] | N
     return [_decode(entry) for (entry,) in rows.fetchall()]  # type: ignore[arg-type]
 
 
+def ask_for_entries(db: apsw.Connection) -> None:
+    """For a command that has found a gap, and would find another each time that it ran again."""
+    db.execute("UPDATE log_head SET wanted_until = ?", [time.time() + _KEPT_SECONDS])
+
+
 def append(
     db: apsw.Connection, head: Head, entry: Sequence[tuple[str, Change]], *, owner: bool
 ) -> int:

@@ -120,7 +120,10 @@ class Writer:
         with self._transaction() as catalog:
             head = log.read_head(self._db)
             if head.position != self._position:
-                job.check_again(log.read_entries(self._db, self._position, head))
+                missed = log.read_entries(self._db, self._position, head)
+                if missed is None and not self._owner:
+                    log.ask_for_entries(self._db)
+                job.check_again(missed)
                 self._position = head.position
             outcomes = apply_writes(self._db, catalog.collections, job.transactions)
             entry = [
