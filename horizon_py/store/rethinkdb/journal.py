@@ -15,6 +15,10 @@ Any gateway applies a part that stays unmarked for a second, since its author ma
 safe even if the author is merely slow: a change is applied only to the document that it replaces,
 and only by a query that finds no mark. So the clock decides who does the work, and never what is
 committed. A gateway that wakes from a pause finds the mark, and changes nothing.
+
+Others hear of a mark before a majority of the replicas has it, so a failover can lose one that they
+have acted on. The part would be applied again, and bring back a row that has been removed since. So
+such a mark is *confirmed*, by writing it again, before any of its rows is removed or made anew.
 """
 
 import asyncio
@@ -29,9 +33,10 @@ from typing import NamedTuple
 
 from horizon_py.errors import Code, HorizonError, SetupError, outcome_unknown, unavailable
 from horizon_py.query.values import identical
-from horizon_py.store.history import Checked, Commit, History
+from horizon_py.store.history import Commit, History
 from horizon_py.store.rethinkdb import journal_table, reads, writes
-from horizon_py.store.rethinkdb.journal_table import Entry, Part
+from horizon_py.store.rethinkdb.journal_line import Line
+from horizon_py.store.rethinkdb.journal_table import Entry, Notices, Part
 from horizon_py.store.rethinkdb.project import FAILURES, Project
 from horizon_py.store.transactions import (
     Check,
@@ -52,6 +57,7 @@ KEPT_SECONDS = 60.0
 _PATIENCE_FOR_EACH_ROW = 0.002
 _LOOK_SECONDS = 0.25
 _TRIMS_WHILE_KEPT = 6
+_LOSSES_BEFORE_THE_LINE = 2
 
 
 @dataclass(slots=True)
@@ -86,12 +92,15 @@ class Journal:
         self._unsettled: dict[Part, _Unsettled] = {}
         self._early_marks: set[Part] = set()
         """Those of entries that are not known yet."""
+        self._unconfirmed: dict[Part, _Unsettled] = {}
+        """The parts that were settled by a mark which this gateway has only heard of."""
+        self._line = Line(project)
         self._tasks: set[asyncio.Task[None]] = set()
 
     def start(self) -> None:
         """From now on, finish what others leave. Calling it again does nothing."""
         if not self._tasks:
-            for work in (self._look_after(), self._follow_marks(), self._trim()):
+            for work in (self._look_after(), self._follow_notices(), self._trim()):
                 self._tasks.add(asyncio.create_task(work))
 
     async def stop(self) -> None:
@@ -105,6 +114,9 @@ class Journal:
         """Wait until all that is committed has been applied, and give the last entry's number."""
         self.start()
         last = await self._catch_up()
+        for part in self._unsettled.values():
+            if part.due < math.inf:  # Somebody is waiting, so a large part gets no extra time.
+                part.due = min(part.due, time.monotonic() + PATIENCE_SECONDS)
         if waits := [part.commit.settled() for part in self._unsettled.values()]:
             _, unfinished = await asyncio.wait(waits, timeout=seconds)
             if unfinished:
@@ -114,9 +126,14 @@ class Journal:
     async def transact(self, transactions: Sequence[Transaction]) -> list[Outcome]:
         self.start()
         async with self._appending:
-            number, (outcomes, commits) = await self._append(transactions)
-        results = await asyncio.gather(*(self._apply((number, table)) for table in commits))
-        by_table = dict(zip(commits, results, strict=True))
+            # Nobody else applies an entry that is younger than this.
+            alone_until = time.monotonic() + PATIENCE_SECONDS
+            try:
+                outcomes, parts = await self._append(transactions)
+            finally:
+                await self._line.leave()
+        results = await asyncio.gather(*(self._apply(*one, alone_until) for one in parts.items()))
+        by_table = {table: result for (_, table), result in zip(parts, results, strict=True)}
         if all(isinstance(result, _Applied) and not result.skipped for result in results):
             return outcomes
         return [
@@ -124,35 +141,65 @@ class Journal:
             for transaction, outcome in zip(transactions, outcomes, strict=True)
         ]
 
-    async def _append(self, transactions: Sequence[Transaction]) -> tuple[int, Checked]:
-        """Commit those that pass their checks. Gives the entry's number, if there is an entry."""
-        is_caught_up = False
+    async def _append(
+        self, transactions: Sequence[Transaction]
+    ) -> tuple[list[Outcome], dict[Part, _Unsettled]]:
+        """Commit those that pass their checks. Gives the parts of their entry, if they have one."""
+        is_caught_up, losses = False, 0
         while True:
             last = await self._find_end() if self._last is None else self._last
-            checked = self._history.check(transactions)
-            if not checked.commits and (is_caught_up or Status.COMMITTED not in checked.outcomes):
-                return last, checked
-            changes = {name: list(one.changes.values()) for name, one in checked.commits.items()}
+            outcomes, commits = self._history.check(transactions)
+            if not commits and (is_caught_up or Status.COMMITTED not in outcomes):
+                return outcomes, {}
+            must_wait = bool(commits) and self._line.must_join
             try:
-                if changes and await journal_table.append(self._project(), last + 1, changes):
-                    break
+                if commits and not must_wait:
+                    if await self._try_number(last + 1, commits):
+                        break
+                    losses += 1
+                    must_wait = losses >= _LOSSES_BEFORE_THE_LINE
             except BaseException:
                 # If the entry is there after all, it is found as another gateway's would be.
-                self._history.withdraw(checked.commits.values())
+                self._history.withdraw(commits.values())
                 raise
-            self._history.withdraw(checked.commits.values())
+            self._history.withdraw(commits.values())
+            if must_wait:
+                await self._line.wait_for_turn(last)
             is_caught_up = await self._read_news(last)
         self._last = last + 1
-        for table, commit in checked.commits.items():
-            self._unsettled[last + 1, table] = _Unsettled(commit, len(changes), _due(commit))
-        return last + 1, checked
+        parts = {
+            (last + 1, table): _Unsettled(commit, len(commits), _due(commit))
+            for table, commit in commits.items()
+        }
+        self._unsettled |= parts
+        return outcomes, parts
 
-    async def _apply(self, part: Part) -> _Applied | HorizonError:
+    async def _try_number(self, number: int, commits: dict[str, Commit]) -> bool:
+        if self._could_be_undone(commits):
+            await self._confirm_marks()
+        changes = {table: list(commit.changes.values()) for table, commit in commits.items()}
+        return await journal_table.append(self._project(), number, changes)
+
+    def _could_be_undone(self, commits: dict[str, Commit]) -> bool:
+        """Whether they remove or make a row of a part whose mark may yet be lost."""
+        return any(
+            None in commit.changes[place]
+            for (_, table), part in self._unconfirmed.items()
+            if (commit := commits.get(table))
+            for place in commit.changes.keys() & part.commit.changes.keys()
+        )
+
+    async def _confirm_marks(self) -> None:
+        if marks := {part: heard.tables for part, heard in self._unconfirmed.items()}:
+            await journal_table.confirm_marks(self._project(), marks)
+            for part in marks:
+                self._unconfirmed.pop(part, None)
+
+    async def _apply(
+        self, part: Part, unsettled: _Unsettled, alone_until: float = 0
+    ) -> _Applied | HorizonError:
         """Apply a part and settle it. After an error it stays unsettled, and is tried again."""
-        if (unsettled := self._unsettled.get(part)) is None:
-            return outcome_unknown()
-        # Until it is due, nobody else applies it.
-        alone_until, unsettled.due = unsettled.due, math.inf
+        unsettled.due = math.inf
         try:
             project = self._project()
             skipped = await _write(project, part, unsettled.commit)
@@ -164,10 +211,12 @@ class Journal:
         finally:
             unsettled.due = time.monotonic() + PATIENCE_SECONDS
         self._settle([part])
+        self._unconfirmed.pop(part, None)
         if earlier and not earlier["skipped"]:
             return _Applied(set(), surely=False)
         surely = earlier is None and time.monotonic() < alone_until
-        if skipped and not (surely and len(unsettled.commit.changes) == unsettled.tables == 1):
+        is_run_again = surely and len(unsettled.commit.changes) == unsettled.tables == 1
+        if skipped and not (earlier or is_run_again):
             log.warning(
                 "Another program changed %d rows of %s, or dropped it, while a transaction wrote "
                 "them. They stay as that program left them.",
@@ -179,6 +228,11 @@ class Journal:
         for part in sorted(parts):
             if unsettled := self._unsettled.pop(part, None):
                 self._history.settle(unsettled.commit)
+
+    def _hear_marks(self, marks: set[Part]) -> None:
+        parts = self._unsettled.keys() & marks
+        self._unconfirmed |= {part: self._unsettled[part] for part in parts}
+        self._settle(parts)
 
     async def _catch_up(self) -> int:
         while True:
@@ -214,7 +268,7 @@ class Journal:
                 self._history.expect(commit)
                 self._unsettled[number, table] = _Unsettled(commit, len(changes), _due(commit))
         self._last = last
-        self._settle(self._unsettled.keys() & (marks | self._early_marks))
+        self._hear_marks(marks | self._early_marks)
         self._early_marks = {part for part in self._early_marks if part[0] > last}
 
     async def _look_after(self) -> None:
@@ -225,19 +279,22 @@ class Journal:
                     await self._catch_up()
                     for part, unsettled in self._unsettled.items():
                         if unsettled.due < time.monotonic():
-                            applying.create_task(self._apply(part))
+                            applying.create_task(self._apply(part, unsettled))
+                    await self._confirm_marks()
                 await asyncio.sleep(_LOOK_SECONDS)
 
-    async def _follow_marks(self) -> None:
+    async def _follow_notices(self) -> None:
         """Hear of marks as soon as their authors do, so that neither wins every race for a row."""
         while True:
             with suppress(HorizonError, *FAILURES):
                 project = self._project()
-                with closing(project.connection.cursor(journal_table.new_marks(project))) as feed:
+                with closing(project.connection.cursor(journal_table.notices(project))) as feed:
                     while not feed.finished:
-                        marks = {(id[0], id[1]) for id in await feed.next_batch()}
+                        marks, tickets = Notices.of(await feed.next_batch())
                         self._early_marks |= {m for m in marks if m[0] > (self._last or 0)}
-                        self._settle(marks)
+                        self._hear_marks(marks)
+                        for ticket, is_held in tickets.items():
+                            self._line.hear(ticket, is_held=is_held)
             await asyncio.sleep(_LOOK_SECONDS)
 
     async def _trim(self) -> None:

@@ -3,11 +3,12 @@
     {"id": 7, "by": "…", "changes": {"events": "[[old, new], …]", …}}       an entry
     {"id": [7, "events"], "of": 2, "skipped": false}                        a mark
     {"id": "floor", "number": 5}                                            the floor
+    {"id": [0, 7, "…"], "renewal": "…"}                                     a ticket
 
 An *entry* is a batch of transactions, which is committed once that row exists. Its changes are
 text, which RethinkDB need not parse. A *mark* says that an entry's changes to one table have been
 applied; the entry is finished when it has as many marks as they are `of`. Entries up to the *floor*
-are finished, and may have been deleted.
+are finished, and may have been deleted. A *ticket* is a gateway's place in `journal_line.py`.
 """
 
 import os
@@ -22,7 +23,7 @@ from rethinkdb.errors import ReqlOpFailedError, ReqlPermissionError
 
 from horizon_py.errors import Code, HorizonError, outcome_unknown
 from horizon_py.query.indexes import PRIMARY, Bound, Scan
-from horizon_py.query.values import Doc
+from horizon_py.query.values import Doc, Json
 from horizon_py.store.base import JOURNAL
 from horizon_py.store.rethinkdb import reads
 from horizon_py.store.rethinkdb.connection import Disconnected, Term, datum
@@ -35,6 +36,7 @@ Part: TypeAlias = tuple[int, str]
 _ENTRIES_AT_ONCE = 16
 _LARGEST_ENTRY = 56 * 1024 * 1024
 """Escaping may double it, and RethinkDB hangs up on a query of 128 MiB."""
+_TICKETS = 0  # No entry has this number.
 _PAST_NUMBERS = 2**53
 _PAST_MARKS = False  # Arrays sort before booleans, and those before numbers.
 _decode = msgspec.json.Decoder(list[Change]).decode
@@ -47,6 +49,30 @@ class Entry(NamedTuple):
     @classmethod
     def of(cls, row: Doc) -> "Entry":
         return cls(row["id"], {table: _decode(text) for table, text in row["changes"].items()})
+
+
+class Ticket(NamedTuple):
+    last: int
+    """The newest entry that its holder knew, so that whoever has waited longest sorts first."""
+    gateway: str
+
+
+class Notices(NamedTuple):
+    """What one batch of the feed tells."""
+
+    marks: set[Part]
+    tickets: dict[Ticket, bool]
+    """Whether each is still held."""
+
+    @classmethod
+    def of(cls, batch: list[Json]) -> "Notices":
+        notices = cls(set(), {})
+        for (number, *rest), is_present in batch:
+            if number == _TICKETS:
+                notices.tickets[Ticket(*rest)] = is_present
+            else:
+                notices.marks.add((number, rest[0]))
+        return notices
 
 
 class News(NamedTuple):
@@ -113,9 +139,8 @@ async def _is_free(project: Project, number: int) -> bool:
 async def read_news(project: Project, last: int, awaited: Sequence[Part] = ()) -> News:
     """With the marks of those entries, and of the `awaited` parts of earlier ones."""
     table = project.table(JOURNAL)
-    # A majority's entries survive any failover. Such a read costs a write, so look first.
-    sure = project.db.table(JOURNAL, read_mode="majority")
-    following = sure.between(last + 1, last + 1 + _ENTRIES_AT_ONCE)
+    # A read of the majority costs a write, so look first.
+    following = _of_majority(project).between(last + 1, last + 1 + _ENTRIES_AT_ONCE)
     marks = table.between([last + 1], [last + 1 + _ENTRIES_AT_ONCE])
     new = r.branch(
         table.get(last + 1).eq(None),
@@ -137,7 +162,7 @@ async def read_news(project: Project, last: int, awaited: Sequence[Part] = ()) -
 async def find_end(project: Project) -> End:
     """Reads only the marks, and the entries that lack some."""
     table = project.table(JOURNAL)
-    newest = table.between(0, _PAST_NUMBERS).order_by(index=r.desc("id")).limit(1)
+    newest = _of_majority(project).between(0, _PAST_NUMBERS).order_by(index=r.desc("id")).limit(1)
     numbers, floor = await project.run(r.expr([newest["id"].coerce_to("array"), _floor(table)]))
     last = max([floor, *numbers])
     marks: set[Part] = set()
@@ -154,6 +179,7 @@ async def find_end(project: Project) -> End:
                     finished.add(number)
     wanted = [number for number in range(floor + 1, last + 1) if number not in finished]
     rows = await reads.get(project, JOURNAL, wanted)
+    await project.run(newest.count())  # It ends when a majority has the marks that were read.
     return End(last, [Entry.of(row) for row in rows if row], marks)
 
 
@@ -168,16 +194,42 @@ async def mark(project: Project, part: Part, *, of: int, skipped: bool) -> Doc |
     row = {"id": list(part), "of": of, "skipped": skipped}
     table = project.table(JOURNAL)
     result = table.insert(row, conflict="error", durability="hard")
+    marking = r.branch(result["inserted"].eq(1), None, table.get(list(part)).default(row))
+    # Changes that were not made may mean that the part has been marked and trimmed since.
     earlier: Doc | None = await project.run(
-        r.branch(result["inserted"].eq(1), None, table.get(list(part)).default(row))
+        r.branch(_floor(table).lt(part[0]), marking, row) if skipped else marking
     )
     return earlier
 
 
-def new_marks(project: Project) -> Term:
-    """A feed of the ids of marks."""
+async def confirm_marks(project: Project, marks: Mapping[Part, int]) -> None:
+    """Make sure that a majority has these marks, each given with what it is `of`."""
+    table = project.table(JOURNAL)
+    # Of one that was lost, nobody knows any more whether it had skipped something.
+    rows = datum([{"id": list(part), "of": of, "skipped": True} for part, of in marks.items()])
+    kept = _floor(table).do(lambda floor: rows.filter(lambda row: row["id"][0].gt(floor)))
+    await project.run(table.insert(kept, conflict="error", durability="hard")["inserted"])
+
+
+async def put_ticket(project: Project, ticket: Ticket) -> None:
+    row = {"id": [_TICKETS, *ticket], "renewal": os.urandom(4).hex()}
+    await project.run(project.table(JOURNAL).insert(row, conflict="replace", durability="soft"))
+
+
+async def remove_ticket(project: Project, ticket: Ticket) -> None:
+    await project.run(project.table(JOURNAL).get([_TICKETS, *ticket]).delete(durability="soft"))
+
+
+def notices(project: Project) -> Term:
+    """A feed of new marks and of all changes to tickets. See `Notices.of`."""
     changes = project.table(JOURNAL).between(r.minval, _PAST_MARKS).changes(squash=False)
-    return changes.filter(lambda change: change["new_val"].default(None).ne(None))["new_val"]["id"]
+    return changes.map(
+        lambda change: r.branch(
+            change["new_val"].default(None).ne(None),
+            [change["new_val"]["id"], True],
+            [change["old_val"]["id"], False],
+        )
+    ).filter(lambda notice: notice[1].or_(notice[0][0].eq(_TICKETS)))
 
 
 async def trim(project: Project, floor: int) -> None:
@@ -191,6 +243,11 @@ async def trim(project: Project, floor: int) -> None:
     )
     for low, high in ((0, floor + 1), (r.minval, [floor + 1])):
         await project.write(table.between(low, high).delete(durability="soft"))
+
+
+def _of_majority(project: Project) -> Term:
+    """The table, without the rows that a failover could still take back."""
+    return project.db.table(JOURNAL, read_mode="majority")
 
 
 def _floor(table: Term) -> Term:
