@@ -5,6 +5,7 @@ import pytest
 from tests.faults.scale import SOAK
 from tests.faults.site import Site
 from tests.support.rethinkdb import RethinkServer, r
+from tests.support.wire import eventually
 
 
 def pytest_itemcollected(item):
@@ -51,3 +52,21 @@ def own_rethinkdb(tmp_path):
     server = RethinkServer(tmp_path / "rethinkdb").start()
     yield server
     server.kill()
+
+
+@pytest.fixture
+async def cluster(own_rethinkdb, tmp_path):
+    """Three nodes that know each other."""
+    join = ("--join", f"127.0.0.1:{own_rethinkdb.cluster_port}")
+    others = [RethinkServer(tmp_path / f"node{n}", join) for n in (1, 2)]
+    try:
+        for node in others:
+            node.start()
+        with own_rethinkdb.connect() as connection:
+            servers = r.db("rethinkdb").table("server_status").count()
+            await eventually(lambda: servers.run(connection) == 3, 60)
+        yield [own_rethinkdb, *others]
+    finally:
+        for node in others:
+            if node.process:
+                node.kill()

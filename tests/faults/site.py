@@ -52,9 +52,13 @@ class Site:
         if schema is not None:
             (self.folder / "schema.toml").write_text(schema)
             own += ["--schema-file", self.folder / "schema.toml"]
-        self.server = ServerProcess(self.folder, *self.store_flags, *own, *flags)
-        self._servers.append(self.server)
+        self.server = self.add(ServerProcess(self.folder, *self.store_flags, *own, *flags))
         return self.server
+
+    def add(self, server):
+        """A process that ends with the test."""
+        self._servers.append(server)
+        return server
 
     async def serve(self, schema=OPEN_SCHEMA, *flags):
         return await asyncio.to_thread(self.prepare(schema, *flags).start)

@@ -10,7 +10,7 @@ from tests.faults.conftest import rethinkdb_site
 from tests.faults.scale import figure, scaled, within
 from tests.faults.site import OPEN_SCHEMA, by_id, converges
 from tests.support.commands import freeze
-from tests.support.rethinkdb import RethinkServer, r
+from tests.support.rethinkdb import r
 from tests.support.server import token_for
 from tests.support.wire import WireError, eventually
 
@@ -170,23 +170,8 @@ async def test_what_changed_during_an_outage_applies_before_anything_is_served(
         assert "classified" not in str(client.frames)
 
 
-@pytest.fixture
-def cluster(own_rethinkdb, tmp_path):
-    join = ("--join", f"127.0.0.1:{own_rethinkdb.cluster_port}")
-    others = [RethinkServer(tmp_path / f"node{n}", join) for n in (1, 2)]
-    try:
-        yield [own_rethinkdb, *(node.start() for node in others)]
-    finally:
-        for node in others:
-            if node.process:
-                node.kill()
-
-
 @pytest.mark.timeout(400)
 async def test_two_gateways_outlast_a_node_of_three(cluster, tmp_path):
-    with cluster[0].connect() as connection:
-        servers = r.db("rethinkdb").table("server_status").count()
-        await eventually(lambda: servers.run(connection) == 3, 60)
     sites = [
         rethinkdb_site(tmp_path / "first", *cluster),
         rethinkdb_site(tmp_path / "second", *reversed(cluster)),
