@@ -186,3 +186,26 @@ async def test_a_slow_reader_and_the_python_client(gateway):
             assert len({row["note"] for row in rows}) == 1
             if rows[0]["note"][0] == "2":
                 break
+
+
+async def test_steady_transactions_starve_no_watch(gateway):
+    """Four writers never pause. Each watch starts among them, and keeps hearing of them."""
+    rng, cash, over = random.Random(4), {n: n for n in range(300)}, asyncio.Event()
+
+    async def write(ids):
+        while not over.is_set():
+            await commit(gateway.admin, shuffled(rng, cash, rng.sample(ids, 20)))
+
+    writers = [asyncio.create_task(write(list(cash)[n::4])) for n in range(4)]
+    poorest = {"order": [["cash"], "ascending"], "limit": 30}
+    watches = []
+    for group in ("plain", "judged", "member"):
+        client = await gateway.user(group, [group])
+        everybody = sum(range(300 if group == "member" else ACCOUNTS))
+        for options, expected in [({}, everybody), (poorest, sum(range(30)))]:
+            watches.append((await Emissions(client, options, total).start(), expected))
+    await eventually(lambda: all(len(watch.seen) > 20 for watch, _ in watches))
+    over.set()
+    await asyncio.gather(*writers)
+    for watch, expected in watches:
+        await watch.ends_with(expected)
