@@ -109,8 +109,8 @@ async def _apply(
                 + ", ".join(changes.dropped_collections)
             )
         await store.open(create=True)
-        await apply_and_tell(store, changes)
+        changed = await apply_and_tell(store, changes)
         if changes.rules is not None:
             await asyncio.sleep(_FOLLOW_SECONDS)
-        outcome = "Nothing to change in" if changes.empty else "Applied to"
+        outcome = "Applied to" if changed else "Nothing to change in"
         click.echo(f"{outcome} {store.description}.")

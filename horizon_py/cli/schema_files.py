@@ -11,7 +11,9 @@ from horizon_py.cli.progress import Progress
 from horizon_py.config.load import load_settings
 from horizon_py.config.settings import Settings
 from horizon_py.config.text import decode_text
+from horizon_py.engine.write.renames import redirect_cascades
 from horizon_py.engine.write.stored_rows import check_stored
+from horizon_py.engine.write.upgrade import finish_upgrade
 from horizon_py.errors import SetupError
 from horizon_py.functions.project import Project, functions_file, load_project
 from horizon_py.query.indexes import Index, describe_index
@@ -58,7 +60,8 @@ def functions_to_check(settings: Settings) -> Project | None:
         return None
 
 
-async def apply_and_tell(store: Store, changes: Changes) -> None:
+async def apply_and_tell(store: Store, changes: Changes, *, upgrade: bool = True) -> bool:
+    """Whether it changed anything. A server passes `upgrade=False`, and upgrades as it serves."""
     progress = Progress()
 
     def building(collection: str, index: Index, fraction: float) -> None:
@@ -67,8 +70,13 @@ async def apply_and_tell(store: Store, changes: Changes) -> None:
     for line in changes.lines():
         click.echo(line)
     await apply_changes(store, changes, building, check_stored)
+    # The cascades that version 0.2.0 has left must be in the queue to follow a rename.
+    upgraded = bool(upgrade or changes.renamed_from) and await finish_upgrade(store)
+    if changes.earlier_names or changes.dropped_collections:
+        await redirect_cascades(store, changes.earlier_names)
     if changes.constrains_stored_rows:
         await asyncio.sleep(_LAG_SECONDS)
         if late := await check_stored(store, changes.new_constraints, changes.old_constraints):
             opening = "warning: the schema is in force, but rows written meanwhile break it:"
             click.echo("\n".join([opening, *late]), err=True)
+    return upgraded or not changes.empty

@@ -91,7 +91,7 @@ def _has_rules_of_horizon(metadata: Metadata) -> bool:
 
 
 async def _apply_and_warn(store: Store, path: Path, schema: Schema, changes: Changes) -> None:
-    await apply_and_tell(store, changes)
+    await apply_and_tell(store, changes, upgrade=False)
     metadata = await store.metadata()
     if unchecked := sorted(name for name in metadata.unreachable if schema.collections.get(name)):
         log.warning(

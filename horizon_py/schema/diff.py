@@ -32,6 +32,8 @@ class Changes:
     """To be in force from just before the renames, where the old rules would not be safe."""
     old_constraints: Mapping[str, Constraints] = field(default_factory=dict)
     new_constraints: Mapping[str, Constraints] = field(default_factory=dict)
+    earlier_names: Mapping[str, str] = field(default_factory=dict)
+    """As `renamed_from`, but also with the renames that are done already."""
 
     @property
     def empty(self) -> bool:
@@ -95,6 +97,7 @@ def plan_changes(
         to_stored(interim) if interim != old else None,
         constraints[0].constraints,
         constraints[1].constraints,
+        schema.renamed_from,
     )
 
 

@@ -5,17 +5,18 @@ are stored. Then `[collection, document]` for each document. Last `{"documents":
 which the file was cut short. A file has format 1 unless it holds what that format cannot.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import aclosing
 from typing import IO, Any, NamedTuple
 
 import msgspec
 
 from horizon_py.engine.write.constraints.unfinished import JOBS
-from horizon_py.engine.write.upgrade import CLAIMS
+from horizon_py.engine.write.upgrade import CLAIMS, cascades_in
 from horizon_py.errors import HorizonError, quote
 from horizon_py.query.documents import check_id, clean
 from horizon_py.query.indexes import Index, declared_fields, is_array_index
+from horizon_py.query.keys import id_key
 from horizon_py.query.requests import COLLECTION_NAME
 from horizon_py.query.values import Doc
 from horizon_py.schema.model import HORIZON_DIALECT
@@ -64,7 +65,7 @@ async def write_backup(store: Store, file: IO[bytes], progress: Callable[[str], 
         header = await _header(snapshot)
         file.write(_line(header))
         for name in (*header.collections, LOGINS, *header.internal):
-            async with aclosing(snapshot.documents(name)) as pages:
+            async with aclosing(_documents(snapshot, name)) as pages:
                 async for page in pages:
                     file.write(b"".join(_line((name, doc)) for doc in page))
                     count += len(page)
@@ -86,8 +87,8 @@ async def _header(snapshot: Snapshot) -> Header:
     )
     # Those that are empty are made again when they are needed.
     internal = {
-        name: internal[name]
-        for name in internal_collections(metadata)
+        name: internal.get(name, [])
+        for name in sorted({*internal_collections(metadata), JOBS})
         if await _has_documents(snapshot, name)
     }
     groups, options = metadata.rules
@@ -99,8 +100,24 @@ async def _header(snapshot: Snapshot) -> Header:
     return Header(stamp, collections, groups, options, internal)
 
 
+async def _documents(snapshot: Snapshot, collection: str) -> AsyncGenerator[list[Doc], None]:
+    """The queue also gets the cascades that version 0.2.0 has left, as an upgrade would do it."""
+    internal, left = snapshot.metadata.internal, {}
+    if collection == JOBS and CLAIMS in internal:
+        async with aclosing(snapshot.documents(CLAIMS)) as pages:
+            left = {id_key(job["id"]): job async for page in pages for job in cascades_in(page)}
+    if collection != JOBS or JOBS in internal:
+        async with aclosing(snapshot.documents(collection)) as pages:
+            async for page in pages:
+                for doc in page if left else ():
+                    left.pop(id_key(doc["id"]), None)
+                yield page
+    if left:
+        yield list(left.values())
+
+
 async def _has_documents(snapshot: Snapshot, collection: str) -> bool:
-    async with aclosing(snapshot.documents(collection)) as pages:
+    async with aclosing(_documents(snapshot, collection)) as pages:
         return await anext(pages, None) is not None
 
 

@@ -103,6 +103,7 @@ class Finisher:
                     scan = replace(ALL_CASCADES, limit=_RECORDS_A_STEP)
                     async with aclosing(documents.scan(JOBS, scan)) as pages:
                         due = [row async for page in pages for row in page if _is_due(row)]
+                    due = [row for row in due if row["collection"] in catalog.metadata.collections]
                     if due and await self._carry_on(due, Cause(trusted_caller())):
                         continue
             except HorizonError as error:
@@ -146,10 +147,9 @@ class Finisher:
         ids = [record["id"] for record in records]
         for id, record in zip(ids, await documents.get_each(JOBS, ids), strict=True):
             work.rows_read.add(place := (JOBS, id_key(id)))
-            if record:
+            if record and record["collection"] in known:  # If not, see `renames.py`.
                 work.change(place, Change(record, None), cause)
-                if record["collection"] in known:
-                    removed.setdefault(record["collection"], []).append(record["row"])
+                removed.setdefault(record["collection"], []).append(record["row"])
         for collection, some in removed.items():
             # Another program may have made the row again, and its children are then its own.
             rows = await documents.get_each(collection, some)

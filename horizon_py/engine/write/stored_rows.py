@@ -11,7 +11,7 @@ from horizon_py.engine.write.constraints.faults import (
     not_comparable,
 )
 from horizon_py.engine.write.constraints.links import Links
-from horizon_py.engine.write.constraints.unfinished import JOBS
+from horizon_py.engine.write.constraints.unfinished import JOBS, cascade_id
 from horizon_py.errors import quote
 from horizon_py.query.indexes import PRIMARY, Index, Scan
 from horizon_py.query.keys import fields_key
@@ -88,7 +88,12 @@ async def _orphans(
     ids = [id for _, id in referring if is_id(id)]
     can_exist = ids and reference.to in metadata.collections
     targets = iter(await store.get(reference.to, ids) if can_exist else ())
-    return [(row, id) for row, id in referring if not (is_id(id) and next(targets, None))]
+    orphans = [(row, id) for row, id in referring if not (is_id(id) and next(targets, None))]
+    if not (orphans and JOBS in metadata.internal):
+        return orphans
+    # A row that waits for an unfinished cascade is no offender.
+    records = await store.get(JOBS, [cascade_id(reference.to, id) for _, id in orphans])
+    return [orphan for orphan, record in zip(orphans, records, strict=True) if not record]
 
 
 async def _repeats(
