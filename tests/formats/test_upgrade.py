@@ -36,29 +36,35 @@ from tests.support.wire import Client, WireError, eventually
 KILLED_AT_A_STEP = """
 import apsw, asyncio, os, pathlib, signal, sys
 from horizon_py.engine.write import upgrade
+from horizon_py.store.rethinkdb import layout
 from horizon_py.store.rethinkdb.connection import Connection
 from horizon_py.store.rethinkdb.store import RethinkStore
 from horizon_py.store.sqlite.store import SqliteStore
 
-CHANGES = ("tables_created", "tables_dropped", "inserted", "replaced", "deleted")
-upgrade._NOTICE_SECONDS = upgrade._LONGEST_LEASE_SECONDS = 0  # The old gateway is dead.
+CHANGES = ("tables_dropped", "inserted", "replaced", "deleted")
+# Nobody is alive who would have to be waited for.
+upgrade._NOTICE_SECONDS = upgrade._LONGEST_LEASE_SECONDS = layout.PATIENCE_SECONDS = 0
 
 def step():
     global left
     if (left := left - 1) == 0:
         os.kill(os.getpid(), signal.SIGKILL)
 
-async def run(*arguments, run=Connection.run):
-    result = await run(*arguments)
+async def run(*arguments, run=Connection.run, **options):
+    result = await run(*arguments, **options)
     if isinstance(result, dict) and any(map(result.get, CHANGES)):
         step()
     return result
+
+async def commit(*arguments, commit=RethinkStore.commit):
+    if any(await commit(*arguments)):
+        step()
 
 async def main(place, *name):
     if name:
         store = RethinkStore([("127.0.0.1", int(place))], *name)
         await store.open(create=False)
-        Connection.run = run
+        Connection.run, RethinkStore.commit = run, commit
     else:
         store = SqliteStore(pathlib.Path(place), owner=False)
         await store.open(create=False)
@@ -177,26 +183,14 @@ async def test_the_upgrade_of_a_file_survives_a_kill_at_each_commit(tmp_path, no
 
 
 async def test_the_upgrade_of_rethinkdb_survives_a_kill_at_each_write(
-    source, project, rethinkdb, database, on_rethinkdb
+    source, project, rethinkdb, database, on_rethinkdb, no_lag
 ):
-    def state():
-        db = r.db(database)
-        with rethinkdb.connect() as admin:
-            tables = [name for name in db.table_list().run(admin) if "draft" not in name]
-            jobs = db.table(JOBS).count().run(admin) if JOBS in tables else 0
-            return tables, jobs, db.table("hz_collections").order_by("id").run(admin)
-
     await leave_in_a_cascade(source, project, *on_rethinkdb)
-    # Each run goes one write beyond the last, until that has made a difference that lasts.
-    states, step = [state()], 1
-    while was_killed_at(step, rethinkdb.port, database):
-        if (now := state()) == states[-1]:
-            step += 1
-        else:
-            states, step = [*states, now], 1
-    assert len(states) > 5
+    kills = 0
+    while was_killed_at(1, rethinkdb.port, database):
+        assert (kills := kills + 1) < 20
+    assert kills >= 7  # Two tables and their names, the stamp, the records, and the drop.
     async with new_gateway(project, on_rethinkdb) as gateway:
-        assert CLAIMS not in state()[0]
         await finishes_the_cascade(gateway)
 
 
@@ -204,15 +198,18 @@ async def test_apply_upgrades_for_a_gateway_that_may_make_no_table(
     source, project, rethinkdb, database, on_rethinkdb, caplog
 ):
     await leave_in_a_cascade(source, project, *on_rethinkdb)
+    assert JOBS in hz("export", *on_rethinkdb, cwd=project)
     account = {"user": f"app_{secrets.token_hex(4)}", "password": "a password"}
     with rethinkdb.connect() as admin:
+        assert r.db(database).table("hz_collections").get("hz_py")["format"].run(admin) == 2
         user = {"id": account["user"], "password": account["password"]}
         r.db("rethinkdb").table("users").insert(user).run(admin)
         r.db(database).grant(account["user"], {"read": True, "write": True}).run(admin)
     async with new_gateway(project, on_rethinkdb, **account) as gateway:
         assert await gateway.admin.ids("boards") == ["kept"]
         assert await takes(gateway.admin, "Early") == "unavailable"
-        assert "config" in caplog.text
+        (complaint,) = [line for line in caplog.messages if "hz schema apply" in line]
+        assert "config" in complaint
         apply = ("schema", "apply", "old.toml", *on_rethinkdb)
         assert "Applied to" in await asyncio.to_thread(hz, *apply, cwd=project)
         await finishes_the_cascade(gateway)

@@ -53,6 +53,8 @@ class Finisher:
         self._on_commit = on_commit
         self._prepared: Metadata | None = None
         self._preparing = asyncio.Lock()
+        self._obstacle: str | None = None
+        """Why preparing last failed. It is tried each second, and logged once."""
         self._looking: asyncio.Task[None] | None = None
         self._running: dict[Work, asyncio.Task[bool]] = {}
         """By the work that began each cascade."""
@@ -71,7 +73,9 @@ class Finisher:
                 try:
                     await prepare_store(self._finder.documents.store, self._links())
                 except SetupError as error:
-                    log.error("The store cannot be made ready for transactions: %s", error)
+                    if self._obstacle != str(error):
+                        self._obstacle, advice = str(error), "`hz schema apply` can do it too."
+                        log.error("Cannot make the store ready for writes: %s %s", error, advice)
                     raise unavailable() from None
                 await self._finder.catalog.refresh()
 
