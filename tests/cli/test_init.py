@@ -11,6 +11,7 @@ from click.testing import CliRunner
 from playwright.async_api import expect
 
 from horizon_py.cli.init import command
+from horizon_py.cli.schema_files import read_schema
 from horizon_py.errors import SetupError
 from tests.support.apps import PATH, enter, link_packages, npm_run
 from tests.support.browser import browser, visit  # noqa: F401
@@ -103,6 +104,12 @@ def test_a_secret_that_is_tracked_already_is_reported(project):
     advice = re.search("`git (.*)`", init(project))[1]
     git(project, *advice.split())
     assert not committed_of(project) & set(PRIVATE)
+
+
+@pytest.mark.parametrize("template", ["page", "react"])
+def test_a_new_project_has_transactions_on_every_store(tmp_path, template):
+    init(tmp_path, "--template", template)
+    assert read_schema(tmp_path / ".hz/schema.toml").rules.transactions is True
 
 
 def test_the_react_app_is_not_mixed_into_another(tmp_path):

@@ -16,8 +16,9 @@ def username(call: Call) -> str:
     raise Refuse("Sign up with a username first.")
 
 
-@function
+@function(atomic=True)
 async def create_workspace(call: Call, name: str) -> str:
+    """All of it or none, so that no workspace is ever without its owner."""
     owner = {"user": call.user["id"], "name": username(call), "role": "owner"}
     if not name.strip():
         raise Refuse("Give the workspace a name.")
