@@ -71,7 +71,7 @@ def _warn_of_mistakes(
         indexes.setdefault(name, set()).update(declared)
     rules = from_stored(changes.rules or metadata.rules)
     ruleset, _ = compile_rules(rules)
-    design = Design(ruleset.rules, ruleset, indexes, rules.conditions)
+    design = Design(ruleset.rules, ruleset, indexes, rules)
     for finding in file.placed(find_mistakes(design, functions)):
         click.echo(finding, err=True)
 

@@ -13,6 +13,7 @@ from horizon_py.engine.read.finder import Finder
 from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.state.guard import Guard
 from horizon_py.engine.state.refusals import Refusals
+from horizon_py.engine.write.rehearsal import rehearse_transaction
 from horizon_py.engine.write.writes import Writes
 from horizon_py.errors import Code, HorizonError, not_permitted
 from horizon_py.functions.runtime import Runtime
@@ -23,7 +24,7 @@ from horizon_py.rules.judge.calls import authorize_call
 from horizon_py.rules.judge.nearest import nearest_rule
 from horizon_py.rules.judge.reads import Refusal
 from horizon_py.rules.model.principal import Principal
-from horizon_py.ruletools.request_syntax import Request
+from horizon_py.ruletools.request_syntax import ClientTransaction, Request
 from horizon_py.store.transactions import Change
 
 ALLOWED: Final = "allowed"
@@ -49,11 +50,11 @@ class Outcome:
     """What ended the whole request."""
     reasons: list[str] = field(default_factory=list)
     """Why the rules refused it, or some of its documents."""
-    changes: list[Change] = field(default_factory=list)
-    """What a write that was only tried would have committed, apart from its cascades."""
+    changes: list[tuple[str, Change]] = field(default_factory=list)
+    """What a write that was only tried would have committed, apart from its cascades, and where."""
 
     def verdicts(self, request: Request) -> list[str]:
-        """One for a read or a call, and one for each document of a write."""
+        """One for a read, a call or a transaction, and one for each document of a write."""
         whole = verdict_for(self.error.code if self.error else None)
         if not isinstance(request, Write):
             return [whole]
@@ -80,8 +81,12 @@ async def attempt(
     principal: Principal,
     request: Request,
     most_rows: int | None = None,
+    before_each: Callable[[Finder, int], Awaitable[None]] | None = None,
 ) -> Outcome:
-    """Without the project's code: a call is only put before the rules, and no hook runs."""
+    """Without the project's code: a call is only put before the rules, and no hook runs.
+
+    `before_each` is for the writes of a transaction: see `rehearse_transaction`.
+    """
     outcome = Outcome()
     guard = Guard(guard.catalog, guard.sandbox, _UnloggedRefusals(outcome.reasons))
 
@@ -89,7 +94,15 @@ async def attempt(
         if isinstance(request, Write):
             made = await Writes(finder, guard).rehearse(caller, request)
             outcome.data, outcome.count = made.results, len(made.results)
-            outcome.changes = [change for _, change in made.made]
+            outcome.changes = [(request.collection, change) for _, change in made.made]
+        elif isinstance(request, ClientTransaction):
+            work = await rehearse_transaction(finder, guard, caller, request.writes, before_each)
+            named = {write.collection for write in request.writes}
+            outcome.changes = [
+                (place[0], change)
+                for place, change in work.changes.items()
+                if place[0] in named and not work.causes[place].by_cascade
+            ]
         elif isinstance(request, Read):
             await Fetch(finder, guard, caller, request, _Reply(outcome, most_rows)).run()
         else:
@@ -109,6 +122,9 @@ async def carry_out(
         if isinstance(request, Write):
             outcome.data = await engine.write(caller, request)
             outcome.count = len(outcome.data)
+        elif isinstance(request, ClientTransaction):
+            results = await engine.write_all(caller, request.writes)
+            outcome.data = [result for some in results for result in some]
         elif isinstance(request, Read):
             await Fetch(engine.finder, engine.guard, caller, request, _Reply(outcome, None)).run()
         else:
@@ -153,7 +169,11 @@ class _UnloggedRefusals(Refusals):
         self._reasons = reasons
 
     def report(
-        self, refusal: Refusal, ruleset: Ruleset, principal: Principal, request: Request
+        self,
+        refusal: Refusal,
+        ruleset: Ruleset,
+        principal: Principal,
+        request: Read | Write | Invocation,
     ) -> HorizonError:
         self._reasons.append(refusal.reason or nearest_rule(ruleset, principal, request))
         return refusal.error

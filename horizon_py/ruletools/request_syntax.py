@@ -1,18 +1,28 @@
 """A request, written as an app would write it for the browser client."""
 
-from typing import TypeAlias
+import json
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
 
 from horizon_py.errors import Code, HorizonError, quote
 from horizon_py.functions.invocations import parse_invocation
 from horizon_py.protocol.limits import Limits
 from horizon_py.protocol.requests import parse_request
+from horizon_py.protocol.transactions import TRANSACTION, parse_transaction
 from horizon_py.query.merge import ADD, NOW, PULL, PUSH, UNSET
 from horizon_py.query.requests import AGGREGATES, WRITES, Invocation, Read, Write
 from horizon_py.query.values import Doc, Json, is_object
 from horizon_py.rules.model.expressions import CHAIN, Call, RuleError, did_you_mean, evaluate
 from horizon_py.rules.model.templates import STEPS
 
-Request: TypeAlias = Read | Write | Invocation
+
+class ClientTransaction(NamedTuple):
+    """What `hz.transaction` sends."""
+
+    writes: list[Write]
+
+
+Request: TypeAlias = Read | Write | Invocation | ClientTransaction
 
 _TESTS = (
     *("and", "or", "not", "any", "ne", "gt", "gte", "lt", "lte", "oneOf", "contains"),
@@ -24,25 +34,43 @@ _HORIZON = (
     f" add: (amount) => ({{{ADD}: amount}}), unset: () => ({{{UNSET}: true}}),"
     r" escapeLike: (text) => text.replace(/[\\%_]/g, '\\$&')}"
 )
-_CLIENT = "Object.assign((...name) => collection(...name), {call})"
 _OPTIONS = {method: option for option, method in STEPS.items()}
 _OPTIONS |= {name: name for name in ("pluck", "filter", "include")}
 _OPTIONS |= dict.fromkeys(AGGREGATES, "aggregate")
 _VERBS = (*sorted(WRITES), "removeAll")
+_TRANSACTION = f"""(build) => {{
+  if (typeof build !== "function") throw new Error("transaction() takes a function: (tx) => {{}}");
+  const writes = [], verbs = {json.dumps(_VERBS)};
+  const queue = (name, verb) => (...values) => {{
+    if (!verbs.includes(verb)) throw new Error(`tx() only writes, and has no ${{verb}}()`);
+    writes.push(collection(name)[verb](...values));
+  }};
+  const built = build((name) => new Proxy({{}}, {{get: (_, verb) => queue(name, verb)}}));
+  if (built instanceof Promise) throw new Error("here, transaction() takes no async function");
+  return {{$call$: "{TRANSACTION}", args: writes}};
+}}"""
+_CLIENT = f"Object.assign((...name) => collection(...name), {{call, transaction: {_TRANSACTION}}})"
 _ENDINGS = ("fetch", "watch")
 _SECOND_ARGUMENTS = {"order": "ascending", "above": "closed", "below": "open"}
 
 
-def parse_client_request(text: str, user_id: Json, limits: Limits) -> Request:
+def parse_client_request(
+    text: str, user_id: Json, limits: Limits, variables: Mapping[str, Json] | None = None
+) -> Request:
     """Raises `HorizonError`. In the text, `userId()` stands for `user_id`."""
-    source = text.strip().removesuffix(";")
+    source = text.strip().removeprefix("await ").removesuffix(";")
+    given = {"hz": _CLIENT, "Horizon": _HORIZON}
+    given |= {name: json.dumps(value) for name, value in (variables or {}).items()}
+    script = f"(({', '.join(given)}) => ({source}\n))({', '.join(given.values())})"
     try:
-        value = source and evaluate(f"((hz, Horizon) => ({source}\n))({_CLIENT}, {_HORIZON})")
+        value = source and evaluate(script)
         kind, options = _Translator(user_id).request(value)
     except RuleError as error:
         raise HorizonError(Code.BAD_REQUEST, f"Cannot read the request: {error}") from None
     if kind == "call":
         return parse_invocation(options, limits)
+    if kind == TRANSACTION:
+        return ClientTransaction(parse_transaction(options, limits))
     return parse_request(kind, options, limits)
 
 
@@ -57,6 +85,13 @@ class _Translator:
             if len(value.args) not in (1, 2):
                 raise RuleError("call() takes a function's name, and an object of arguments")
             return "call", dict(zip(("name", "args"), self._plain(value.args), strict=False))
+        if isinstance(value, Call) and value.name == TRANSACTION:
+            writes = [
+                {"type": k, "options": options} for k, options in map(self.request, value.args)
+            ]
+            if not writes:
+                raise RuleError("the transaction has no write, such as tx('name').insert(…)")
+            return TRANSACTION, {"writes": writes}
         if not (isinstance(value, Call) and value.name == CHAIN):
             raise RuleError("a request starts with collection('name') or call('name')")
         root, *steps = value.args

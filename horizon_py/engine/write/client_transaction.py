@@ -23,13 +23,13 @@ async def make_writes(
     seconds = transaction.finder.limits.call_timeout
     try:
         async with asyncio.timeout(seconds):
-            return [await _make(transaction, caller, writes, n) for n in range(len(writes))]
+            return [await make_write(transaction, caller, writes, n) for n in range(len(writes))]
     except TimeoutError:
         message = f"A transaction may take {seconds} s. Nothing was changed."
         raise HorizonError(Code.TIMED_OUT, message) from None
 
 
-async def _make(
+async def make_write(
     transaction: OpenTransaction, caller: Caller, writes: Sequence[Write], number: int
 ) -> WriteRequest:
     write = writes[number]

@@ -1,8 +1,10 @@
 """Reads a file of test cases for a schema."""
 
 import datetime
-from collections.abc import Callable, Collection
+import re
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Final, NamedTuple, TypeAlias
 
@@ -17,11 +19,18 @@ from horizon_py.query.documents import check_id, clean
 from horizon_py.query.keys import id_key
 from horizon_py.query.requests import Invocation, Read, Write
 from horizon_py.query.values import ABSENT, VERSION, Doc, Json, is_object, time_value
-from horizon_py.rules.model.expressions import Call, RuleError, calls_in, did_you_mean, evaluate
+from horizon_py.rules.model.expressions import (
+    FUNCTIONS,
+    Call,
+    RuleError,
+    calls_in,
+    did_you_mean,
+    evaluate,
+)
 from horizon_py.rules.model.patterns import Pattern, compile_pattern
 from horizon_py.rules.model.principal import LOGIN_FIELDS
 from horizon_py.ruletools.attempt import ALLOWED, REFUSED, verdict_for
-from horizon_py.ruletools.request_syntax import Request, parse_client_request
+from horizon_py.ruletools.request_syntax import ClientTransaction, Request, parse_client_request
 from horizon_py.ruletools.schema_source import load_schema
 from horizon_py.schema.file import KeyPath
 from horizon_py.schema.model import Schema
@@ -35,10 +44,12 @@ VISITOR: Final = "visitor"
 _SECTIONS = ("schema", "functions", "now", "users", "documents", "cases")
 _USER_KEYS = ("groups", "fields", "claims", "provider", "login")
 _RESULT_KEYS = ("rows", "ids", "value")
-_CASE_KEYS = (
-    *("name", "as", "request", "documents", "now"),
-    *("expect", "message", *_RESULT_KEYS, "stored", "absent"),
-)
+_REQUEST_KEYS = ("request", "expect", "message", *_RESULT_KEYS, "stored", "absent")
+_CASE_KEYS = ("name", "as", "documents", "now", "steps", *_REQUEST_KEYS)
+_STEP_KEYS = ("as", "now", "wait", "keep", *_REQUEST_KEYS)
+_VARIABLE = re.compile(r"[A-Za-z_]\w*", re.ASCII)
+_TAKEN_NAMES = ("hz", "Horizon", "collection", "horizon", *FUNCTIONS)
+_LONGEST_WAIT = 100 * 366 * 86400
 _VERDICTS = tuple(dict.fromkeys((ALLOWED, REFUSED, *map(verdict_for, Code))))
 _KINDS: dict[type, str] = {str: "a string", list: "a list", dict: "a table"}
 _LIMITS = Limits()
@@ -54,24 +65,41 @@ class Login(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Case:
+class Step:
     """One request, with what is expected of it."""
 
-    name: str
     login: Login
-    request: Request
+    text: str
+    request: Callable[[Mapping[str, Json]], Request]
+    """Given the values that earlier steps have kept. Raises `HorizonError`."""
     now: float | None
-    """The time at which the clock stands. None for the real one."""
-    documents: Contents
-    """Stored besides those of the file, or in their place where the id is the same."""
+    """The time that the clock is set to first."""
+    wait: float | None
+    """By how many seconds it is then moved on."""
+    keep: str | None
+    """The name under which later steps can use its result."""
     verdicts: list[str]
-    """One for a read or a call, and one for each document of a write."""
+    """One for a read, a call or a transaction, and one for each document of a write."""
     message: str | None
     rows: list[Pattern] | None
     ids: list[Pattern] | None
     value: Pattern | None
     stored: dict[str, list[Pattern]]
     absent: dict[str, list[Pattern]]
+
+
+@dataclass(frozen=True, slots=True)
+class Case:
+    """Steps, each of which finds the documents as the one before has left them."""
+
+    name: str
+    now: float | None
+    """The time at which the clock stands at first. None for the real one."""
+    documents: Contents
+    """Stored besides those of the file, or in their place where the id is the same."""
+    steps: list[Step]
+    locate: Callable[[int], str]
+    """The file's name and the line of a step, by its place in `steps`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,8 +110,6 @@ class CaseFile:
     functions: Project
     documents: Contents
     cases: list[Case]
-    locate: Callable[[int], str]
-    """The file's name and the line of a case, by its place in `cases`."""
 
 
 def load_cases(path: Path) -> CaseFile:
@@ -111,7 +137,7 @@ class _Reader:
         schema = load_schema(schema_path)
         if functions_path := self._functions_path(top, schema_path):
             self._functions = load_project(functions_path)
-        self._now = self._instant(top, ())
+        self._now = self._instant(top, (), None)
         self._collections = sorted(schema.collections)
         users = self._users(top.get("users", {}))
         documents = self._contents(top.get("documents", {}), ("documents",))
@@ -121,9 +147,7 @@ class _Reader:
         documents[USERS] = users | documents.get(USERS, {})
         listed = self._typed(top["cases"], ("cases",), list)
         cases = [self._case(given, ("cases", place)) for place, given in enumerate(listed)]
-        return CaseFile(
-            schema, self._functions, documents, cases, lambda place: self._place(("cases", place))
-        )
+        return CaseFile(schema, self._functions, documents, cases)
 
     def _place(self, path: KeyPath) -> str:
         return f"{self._path}:{line_of(self._text, path)}"
@@ -172,9 +196,9 @@ class _Reader:
         settings = _project_of(schema)
         return functions_file(settings) if settings else None
 
-    def _instant(self, table: Doc, path: KeyPath) -> float | None:
+    def _instant(self, table: Doc, path: KeyPath, default: float | None) -> float | None:
         if "now" not in table:
-            return self._now
+            return default
         given = table["now"]
         if not (isinstance(given, datetime.datetime) and given.tzinfo):
             problem = "must be a date with a time and a zone, without quotes: 2024-05-01T12:00:00Z"
@@ -252,11 +276,34 @@ class _Reader:
 
     def _case(self, given: Json, path: KeyPath) -> Case:
         table = self._table(given, path, _CASE_KEYS)
+        paths, tables = [path], [table]
+        if "steps" in table:
+            for key in filter(table.__contains__, _REQUEST_KEYS):
+                raise self._mistake((*path, key), "belongs in one of the case's steps")
+            if not (listed := self._typed(table["steps"], (*path, "steps"), list)):
+                raise self._mistake((*path, "steps"), "is empty, and so would check nothing")
+            paths = [(*path, "steps", place) for place in range(len(listed))]
+            shared = {"as": table["as"]} if "as" in table else {}
+            tables = [shared | self._table(listed[n], p, _STEP_KEYS) for n, p in enumerate(paths)]
+        steps: list[Step] = []
+        for one, its_path in zip(tables, paths, strict=True):
+            steps.append(self._step(one, {step.keep for step in steps if step.keep}, its_path))
+        name = table.get("name", f"{tables[0]['as']}: {steps[0].text}")
+        return Case(
+            self._typed(name, (*path, "name"), str),
+            self._instant(table, path, self._now),
+            self._contents(table.get("documents", {}), (*path, "documents")),
+            steps,
+            lambda place: self._place(paths[place]),
+        )
+
+    def _step(self, table: Doc, kept: Collection[str], path: KeyPath) -> Step:
         who, text = (self._typed(table.get(key), (*path, key), str) for key in ("as", "request"))
         if who not in self._logins:
             hint = did_you_mean(who, self._logins)
             raise self._mistake((*path, "as"), f"{quote(who)} is not in [users]; {hint}")
-        request = self._request(text, self._logins[who], (*path, "request"))
+        login = self._logins[who]
+        request = self._request(text, login, kept, (*path, "request"))
         verdicts = self._verdicts(table, request, path)
         results: dict[str, list[Pattern]] = {}
         for key in ("rows", "ids"):
@@ -266,13 +313,13 @@ class _Reader:
         value = ABSENT
         if "value" in table:
             value = self._data(table["value"], (*path, "value"), placeholders=True)
-        name = table.get("name", f"{who}: {' '.join(text.split())}")
-        return Case(
-            self._typed(name, (*path, "name"), str),
-            self._logins[who],
-            request,
-            self._instant(table, path),
-            self._contents(table.get("documents", {}), (*path, "documents")),
+        return Step(
+            login,
+            " ".join(text.split()),
+            partial(parse_client_request, text, login.id, _LIMITS),
+            self._instant(table, path, None),
+            self._wait(table, path),
+            self._keep(table, request, verdicts, (*path, "keep")),
             verdicts,
             self._message(table, verdicts, (*path, "message")),
             results.get("rows"),
@@ -282,9 +329,27 @@ class _Reader:
             self._afterwards(table.get("absent", {}), (*path, "absent")),
         )
 
-    def _request(self, text: str, login: Login, path: KeyPath) -> Request:
+    def _wait(self, table: Doc, path: KeyPath) -> float | None:
+        if (seconds := table.get("wait")) is None:
+            return None
+        if type(seconds) not in (int, float) or not 0 <= seconds <= _LONGEST_WAIT:
+            raise self._mistake((*path, "wait"), "must be a number of seconds, up to 100 years")
+        return float(seconds)
+
+    def _keep(self, table: Doc, request: Request, verdicts: list[str], path: KeyPath) -> str | None:
+        if "keep" not in table:
+            return None
+        name: str = self._typed(table["keep"], path, str)
+        if not _VARIABLE.fullmatch(name) or name in _TAKEN_NAMES:
+            raise self._mistake(path, f"{quote(name)} cannot name a variable in a request")
+        if isinstance(request, ClientTransaction) or set(verdicts) != {ALLOWED}:
+            raise self._mistake(path, "only an allowed read, write or call has a result to keep")
+        return name
+
+    def _request(self, text: str, login: Login, kept: Collection[str], path: KeyPath) -> Request:
         try:
-            request = parse_client_request(text, login.id, _LIMITS)
+            # Each name stands in for its value, which is not known yet.
+            request = parse_client_request(text, login.id, _LIMITS, {name: name for name in kept})
         except HorizonError as error:
             raise self._mistake(path, error.message) from None
         # A misspelt name would be refused, and the case would pass for the wrong reason.
@@ -312,10 +377,16 @@ class _Reader:
         fitting: tuple[str, ...] = ("value",)
         if isinstance(request, Write):
             fitting = ("rows",) if request.returning else ()
+        elif isinstance(request, ClientTransaction):
+            fitting = ()
         elif isinstance(request, Read) and not request.aggregate:
             fitting = ("rows", "ids")
-        if "expect" not in table and table.keys().isdisjoint((*_RESULT_KEYS, "stored", "absent")):
-            raise self._mistake(path, f'a case needs expect = "{ALLOWED}" or "{REFUSED}", or rows')
+        if "expect" not in table and table.keys().isdisjoint(
+            (*_RESULT_KEYS, "stored", "absent", "keep")
+        ):
+            what = "step" if "steps" in path else "case"
+            problem = f'a {what} needs expect = "{ALLOWED}" or "{REFUSED}", or rows'
+            raise self._mistake(path, problem)
         given = table.get("expect", ALLOWED)
         verdicts = given if type(given) is list else [given] * count
         if len(verdicts) != count:
@@ -350,7 +421,9 @@ def _project_of(path: Path) -> Settings | None:
     return load_settings(folder, {}) if (folder := next(folders, None)) else None
 
 
-def _collections_in(request: Read | Write) -> list[str]:
+def _collections_in(request: Read | Write | ClientTransaction) -> list[str]:
+    if isinstance(request, ClientTransaction):
+        return [write.collection for write in request.writes]
     included = request.include.values() if isinstance(request, Read) and request.include else ()
     inner = (name for include in included for name in _collections_in(include.sample))
     return [request.collection, *inner]

@@ -2,29 +2,31 @@
 
 import time
 from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import time_machine
+
 from horizon_py.config.settings import Settings
 from horizon_py.engine.engine import Engine
 from horizon_py.engine.write.stored_rows import check_stored
-from horizon_py.errors import quote
+from horizon_py.errors import HorizonError, quote
 from horizon_py.functions.runtime import Runtime
 from horizon_py.query.indexes import PRIMARY, Scan
 from horizon_py.query.keys import id_key
-from horizon_py.query.requests import Read, Write
+from horizon_py.query.requests import Invocation, Read, Write
 from horizon_py.query.values import Doc, Json, identical
-from horizon_py.rules.model.conditions import clock
 from horizon_py.rules.model.patterns import Pattern
 from horizon_py.rules.model.principal import Principal
 from horizon_py.ruletools.attempt import Outcome, carry_out
-from horizon_py.ruletools.cases.case_file import Case, CaseFile, Contents, load_cases
+from horizon_py.ruletools.cases.case_file import Case, CaseFile, Contents, Step, load_cases
 from horizon_py.ruletools.printing import unversioned
+from horizon_py.ruletools.request_syntax import Request
 from horizon_py.schema.apply import apply_changes
 from horizon_py.schema.diff import plan_changes
-from horizon_py.store.base import USERS, Change, Store
+from horizon_py.store.base import LOGINS, USERS, Change, Store
 from horizon_py.store.sqlite.store import SqliteStore
 
 _SHOWN = 1000
@@ -47,41 +49,52 @@ async def run_cases(path: Path) -> list[Result]:
     """A result for each case. Raises `SetupError` for a mistake in the file or in its schema."""
     file = load_cases(path)
     results = []
-    stopped = _Clock()
-    async with _throwaway_engine(file, stopped) as (engine, runtime):
-        for place, case in enumerate(file.cases):
-            stopped.at = case.now
+    async with _throwaway_engine(file) as (engine, runtime):
+        for case in file.cases:
             given = {
                 name: file.documents.get(name, {}) | case.documents.get(name, {})
                 for name in file.schema.collections
             }
+            given[LOGINS] = {}  # They would remember that an earlier case removed a user.
             await _restore(engine.store, given)
             failure = None
-            if problems := await _run(engine, runtime, case, given):
+            if failed := await _run_steps(engine, runtime, case):
+                place, problems = failed
                 # Only now, since it is handy to leave out the fields that a case is not about.
                 await _restore(engine.store, given)
                 offenders = await check_stored(engine.store, file.schema.constraints, {})
                 problems += [f"note: the given documents break the schema: {o}" for o in offenders]
                 lines = "\n".join(problems).replace("\n", "\n    ")
-                failure = f"{file.locate(place)}: {quote(case.name)}\n    {lines}"
+                step = f", step {place + 1}" if len(case.steps) > 1 else ""
+                failure = f"{case.locate(place)}: {quote(case.name)}{step}\n    {lines}"
             results.append(Result(case.name, failure))
     return results
 
 
-@dataclass(slots=True)
-class _Clock:
-    """One for all cases, since the engine's tasks keep the clock that they started with."""
+async def _run_steps(engine: Engine, runtime: Runtime, case: Case) -> tuple[int, list[str]] | None:
+    """Up to the first step that fails. Gives its place and what is wrong."""
+    kept: dict[str, Json] = {}
+    with ExitStack() as travels:
 
-    at: float | None = None
+        def stop_the_clock(at: float) -> None:
+            """For the whole process. The engine's time limits go by another, monotonic clock."""
+            travels.enter_context(time_machine.travel(at, tick=False))
 
-    def __call__(self) -> float:
-        return time.time() if self.at is None else self.at
+        if case.now is not None:
+            stop_the_clock(case.now)
+        for place, step in enumerate(case.steps):
+            if step.now is not None:
+                stop_the_clock(step.now)
+            if step.wait is not None:
+                stop_the_clock(time.time() + step.wait)
+            if problems := await _run(engine, runtime, step, kept):
+                return place, problems
+    return None
 
 
 @asynccontextmanager
-async def _throwaway_engine(file: CaseFile, now: _Clock) -> AsyncIterator[tuple[Engine, Runtime]]:
+async def _throwaway_engine(file: CaseFile) -> AsyncIterator[tuple[Engine, Runtime]]:
     async with AsyncExitStack() as stack:
-        stack.callback(clock.reset, clock.set(now))
         folder = stack.enter_context(TemporaryDirectory(prefix="hz-schema-test-"))
         store = SqliteStore(Path(folder) / "store.sqlite", owner=True)
         stack.push_async_callback(store.close)
@@ -110,42 +123,58 @@ async def _restore(store: Store, contents: Contents) -> None:
             await store.commit(name, changes)
 
 
-async def _run(engine: Engine, runtime: Runtime, case: Case, given: Contents) -> list[str]:
-    user_id, provider, claims, login = case.login
-    user = None if user_id is None else given[USERS][id_key(user_id)]
+async def _run(engine: Engine, runtime: Runtime, step: Step, kept: dict[str, Json]) -> list[str]:
+    user_id, provider, claims, login = step.login
+    (user,) = [None] if user_id is None else await engine.store.get(USERS, [user_id])
+    if user_id is not None and user is None:
+        return [f"an earlier step has removed the user {quote(user_id)}"]
     principal = Principal(user, provider, claims, login)
-    outcome = await carry_out(engine, runtime, principal, case.request)
-    verdicts = outcome.verdicts(case.request)
-    if verdicts != case.verdicts:
-        lines = [f"expected {_verdicts(case.verdicts)}, got {_verdicts(verdicts)}"]
-        if not isinstance(case.request, Write) and not outcome.error:
+    try:
+        request = step.request(kept)
+    except HorizonError as error:
+        return [f"with the values that were kept, the request is malformed: {error.message}"]
+    outcome = await carry_out(engine, runtime, principal, request)
+    verdicts = outcome.verdicts(request)
+    if verdicts != step.verdicts:
+        lines = [f"expected {_verdicts(step.verdicts)}, got {_verdicts(verdicts)}"]
+        if isinstance(request, Read | Invocation) and not outcome.error:
             lines.append(f"it returned {_show(outcome.data)}")
-        return lines + outcome.messages(case.request)
-    problems = list(_wrong_results(case, outcome, principal))
-    for name, patterns in case.stored.items():
+        return lines + outcome.messages(request)
+    problems = list(_wrong_results(step, request, outcome, principal))
+    if step.keep:
+        is_value = isinstance(request, Invocation) or (
+            isinstance(request, Read) and request.aggregate
+        )
+        if (key := "value" if is_value else "id") in (first := next(iter(outcome.data), {})):
+            kept[step.keep] = first[key]
+        else:
+            problems.append(f"there is no id to keep as {step.keep}")
+    for name, patterns in step.stored.items():
         docs = await _stored(engine.store, name)
         if lacking := _unmatched(patterns, docs, principal):
             problems.append(f"{name} lacks {_listed(lacking)}\nit holds {_show(docs)}")
-    for name, patterns in case.absent.items():
+    for name, patterns in step.absent.items():
         for doc in await _stored(engine.store, name):
             if any(pattern.difference(doc, principal) is None for pattern in patterns):
                 problems.append(f"{name} holds {_show([doc])}, which should be absent")
     return problems
 
 
-def _wrong_results(case: Case, outcome: Outcome, principal: Principal) -> Iterator[str]:
-    told = [message for _, message in outcome.errors(case.request)]
-    if case.message and not any(case.message in message for message in told):
-        yield f"expected the message {quote(case.message, _SHOWN)}\ngot {quote(told, _SHOWN)}"
-    if case.value and case.value.difference(
+def _wrong_results(
+    step: Step, request: Request, outcome: Outcome, principal: Principal
+) -> Iterator[str]:
+    told = [message for _, message in outcome.errors(request)]
+    if step.message and not any(step.message in message for message in told):
+        yield f"expected the message {quote(step.message, _SHOWN)}\ngot {quote(told, _SHOWN)}"
+    if step.value and step.value.difference(
         value := unversioned(outcome.data[0]["value"]), principal
     ):
-        yield f"expected the value {case.value}, got {quote(value, _SHOWN)}"
+        yield f"expected the value {step.value}, got {quote(value, _SHOWN)}"
     rows = outcome.data
-    if isinstance(case.request, Write):
+    if isinstance(request, Write):
         rows = [result["doc"] for result in rows if "doc" in result]
-    ordered = isinstance(case.request, Read) and bool(case.request.order)
-    for what, patterns in (("rows", case.rows), ("ids", case.ids)):
+    ordered = isinstance(request, Read) and bool(request.order)
+    for what, patterns in (("rows", step.rows), ("ids", step.ids)):
         if patterns is None:
             continue
         got = [row["id"] if what == "ids" else unversioned(row) for row in rows]

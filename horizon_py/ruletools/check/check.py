@@ -52,7 +52,7 @@ def check_schema(path: Path, project: Project | None = _NO_FUNCTIONS) -> list[Fi
     schema = file.schema
     check_references(schema, schema.collections)
     ruleset, _ = compile_rules(schema.rules)
-    design = Design(schema.compiled, ruleset, schema.collections, schema.rules.conditions)
+    design = Design(schema.compiled, ruleset, schema.collections, schema.rules)
     return file.placed(_findings(design, project))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Final
 
 from horizon_py.query.indexes import Index
-from horizon_py.query.values import ID, Json, Path
+from horizon_py.query.values import ID, Path
 from horizon_py.rules.compile.rule import Rule
 from horizon_py.rules.compile.ruleset import Ruleset
 from horizon_py.rules.model.conditions import Caller, Condition, fields_read, nodes, operands
@@ -16,6 +16,7 @@ from horizon_py.rules.model.validator import Validator
 from horizon_py.ruletools.check.validator_uses import fields_used
 from horizon_py.ruletools.pattern_parts import at_path, is_free
 from horizon_py.ruletools.shadowing import binds
+from horizon_py.schema.model import Rules
 from horizon_py.schema.stored import from_stored
 from horizon_py.store.base import Metadata
 
@@ -35,11 +36,14 @@ class Design:
         rules: Sequence[Rule],
         ruleset: Ruleset,
         indexes: Mapping[str, Collection[Index]],
-        conditions: Mapping[str, Json],
+        source: Rules,
     ) -> None:
         self.rules = rules
-        self.conditions = conditions
+        self.conditions = source.conditions
         """The text of each named condition."""
+        self.has_transactions = bool(source.transactions) or any(
+            own.unique or own.references for own in ruleset.constraints.values()
+        )
         self.allows = [r for r in rules if not r.deny and r.group not in ruleset.shut_out]
         self.indexes = indexes
         self.shut_out = ruleset.shut_out
@@ -56,7 +60,7 @@ class Design:
             name: built | metadata.building.get(name, frozenset())
             for name, built in metadata.collections.items()
         }
-        return cls(ruleset.rules, ruleset, indexes, from_stored(metadata.rules).conditions)
+        return cls(ruleset.rules, ruleset, indexes, from_stored(metadata.rules))
 
     def constraints(self, collection: str | None) -> Constraints:
         return self._constraints.get(collection or "", Constraints())

@@ -21,6 +21,17 @@ def hooks_of(project: Project) -> Iterator[Hook]:
             yield from (Hook(_place(c), f"@{kind} {name_of(c)}", collection) for c in codes)
 
 
+def atomic_code(project: Project) -> Iterator[tuple[str, str]]:
+    """The place and the label of each function and hook that needs a transaction."""
+    for function in project.functions.values():
+        if function.atomic:
+            yield _place(function.code), f"@function {function.name}"
+    for collection, codes in project.before.items():
+        for code in codes:
+            if (collection, code) in project.atomic_hooks:
+                yield _place(code), f"@before_write {name_of(code)}"
+
+
 def filled_fields(project: Project | None, collection: str) -> set[Path] | None:
     """The fields that hooks add to a write. None if they may change it in any way.
 

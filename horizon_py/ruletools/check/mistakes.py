@@ -17,7 +17,7 @@ from horizon_py.rules.model.patterns import options_of, patterns_at
 from horizon_py.ruletools.check import mentions
 from horizon_py.ruletools.check.design import Design, documents, verbs
 from horizon_py.ruletools.check.findings import Finding, about
-from horizon_py.ruletools.check.hooks import filled_fields, hooks_of
+from horizon_py.ruletools.check.hooks import atomic_code, filled_fields, hooks_of
 from horizon_py.ruletools.check.mentions import Mention, Tested
 from horizon_py.ruletools.check.misfits import Misfit, misfits
 from horizon_py.ruletools.check.read_traps import partial_aggregate
@@ -39,6 +39,7 @@ def find_mistakes(design: Design, project: Project | None) -> list[Finding]:
         *_of_conditions(design, shapes, told),
         *_of_rules(design, shapes, project, told),
         *(_of_hooks(project, shapes) if project else ()),
+        *(_without_transactions(project) if project and not design.has_transactions else ()),
     ]
     for rule in design.rules:
         for kind, message in (
@@ -93,6 +94,14 @@ def _of_hooks(project: Project, shapes: Shapes) -> Iterator[Finding]:
         for key, mention in mentions.in_hook(collection, fills.pop(collection, ()), shapes):
             for kind, message in misfits(mention, shapes):
                 yield Finding(place, kind, label, f"in `{key}`, {message}" if key else message)
+
+
+def _without_transactions(project: Project) -> Iterator[Finding]:
+    message = (
+        "it is atomic, so on RethinkDB it always fails. "
+        "Put `transactions = true` at the top of the schema"
+    )
+    return (Finding(at, "no-transactions", label, message) for at, label in atomic_code(project))
 
 
 def _uses_named(text: Json) -> bool:

@@ -5,6 +5,7 @@ from the functions that the engine itself calls.
 """
 
 import asyncio
+import dataclasses
 from collections import Counter
 from collections.abc import Iterator
 
@@ -41,8 +42,8 @@ from horizon_py.ruletools.printing import (
     unversioned,
     value_text,
 )
-from horizon_py.ruletools.request_syntax import Request, parse_client_request
-from horizon_py.store.base import USERS
+from horizon_py.ruletools.request_syntax import ClientTransaction, Request, parse_client_request
+from horizon_py.store.base import USERS, Change
 
 __all__ = ["Explanation", "explain", "find_principal"]
 
@@ -84,8 +85,7 @@ async def explain(engine: Engine, principal: Principal, request_text: str) -> Ex
 
 async def _explain(engine: Engine, principal: Principal, request: Request) -> Explanation:
     run = DryRun(engine)
-    rules = await _match_rules(run.finder, principal, request)
-    outcome = await attempt(run.finder, run.guard, principal, request, _MOST_ROWS)
+    rules, outcome = await _match_and_attempt(run, principal, request)
     verdicts = outcome.verdicts(request)
     found = Explanation(
         verdicts[0] if len(set(verdicts)) == 1 else "mixed",
@@ -101,6 +101,12 @@ async def _explain(engine: Engine, principal: Principal, request: Request) -> Ex
             found.notes.append("The collection's hooks did not run.")
         if len(request.data) > _MOST_DOCUMENTS:
             found.notes.append(f"Only the first {_MOST_DOCUMENTS} documents are shown in detail.")
+    elif isinstance(request, ClientTransaction):
+        found.result = [] if outcome.error else list(_transaction_result(outcome))
+        if any(write.collection in engine.writes.hooks for write in request.writes):
+            found.notes.append("The collections' hooks did not run.")
+        if len(request.writes) > _MOST_DOCUMENTS or len(outcome.changes) > _MOST_DOCUMENTS:
+            found.notes.append(f"Only the first {_MOST_DOCUMENTS} writes are shown in detail.")
     elif isinstance(request, Invocation):
         found.notes.append("Only the rules were asked. The function did not run.")
     else:
@@ -109,6 +115,25 @@ async def _explain(engine: Engine, principal: Principal, request: Request) -> Ex
         if request.include:
             await _explain_includes(engine, principal, request, found)
     return found
+
+
+async def _match_and_attempt(
+    run: DryRun, principal: Principal, request: Request
+) -> tuple[list[RuleMatch], Outcome]:
+    if not isinstance(request, ClientTransaction):
+        rules = await _match_rules(run.finder, principal, request)
+        return rules, await attempt(run.finder, run.guard, principal, request, _MOST_ROWS)
+    rules = []
+
+    async def match_write(finder: Finder, number: int) -> None:
+        """With the rows as the earlier writes have left them."""
+        if number < _MOST_DOCUMENTS:
+            matches = await _match_rules(finder, principal, request.writes[number])
+            # One that is allowed needs no list of all the rules that are for something else.
+            for match in [match for match in matches if match.matches] or matches:
+                rules.append(dataclasses.replace(match, text=f"(write {number + 1}) {match.text}"))
+
+    return rules, await attempt(run.finder, run.guard, principal, request, None, match_write)
 
 
 async def _explain_includes(
@@ -131,7 +156,9 @@ async def _explain_includes(
             found.notes.append(f"No row asks for {quote(name)}, so the rules did not judge it.")
 
 
-async def _match_rules(finder: Finder, principal: Principal, request: Request) -> list[RuleMatch]:
+async def _match_rules(
+    finder: Finder, principal: Principal, request: Read | Write | Invocation
+) -> list[RuleMatch]:
     ruleset = finder.catalog.ruleset
     if not isinstance(request, Write):
         compared = compare_rules(ruleset, principal, request)
@@ -234,11 +261,21 @@ def _read_result(read: Read, outcome: Outcome) -> Iterator[str]:
 def _write_result(outcome: Outcome, verdicts: list[str]) -> Iterator[str]:
     if len(set(verdicts)) > 1:
         yield ", ".join(verdicts[:_MOST_DOCUMENTS])
-    for change in outcome.changes[:_MOST_DOCUMENTS]:
-        action = "create" if change.old is None else "remove" if change.new is None else "store"
-        yield f"would {action} {_document(change.new or change.old or {})}"
+    yield from (_change(change) for _, change in outcome.changes[:_MOST_DOCUMENTS])
     if not outcome.changes and ALLOWED in verdicts:
         yield "would change nothing: there is no such document"
+
+
+def _transaction_result(outcome: Outcome) -> Iterator[str]:
+    for collection, change in outcome.changes[:_MOST_DOCUMENTS]:
+        yield f"{_change(change)} in {collection}"
+    if not outcome.changes:
+        yield "would change nothing"
+
+
+def _change(change: Change) -> str:
+    action = "create" if change.old is None else "remove" if change.new is None else "store"
+    return f"would {action} {_document(change.new or change.old or {})}"
 
 
 def _document(doc: Doc) -> str:

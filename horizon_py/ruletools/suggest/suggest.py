@@ -28,6 +28,7 @@ _HEADER = (
     "# Suggested by `hz schema suggest`. It allows what the app did in dev mode and nothing else,\n"
     "# so use every feature first. any() accepts any value. A shape binds in dev mode too."
 )
+_TRANSACTIONS = "# Lets several writes commit together on RethinkDB too.\ntransactions = true"
 
 
 def suggest(project: Path) -> str:
@@ -38,7 +39,13 @@ def suggest(project: Path) -> str:
             f"No requests are recorded in {path}. Run `hz serve --dev` and use the app first."
         )
     try:
-        parts = [_HEADER, *_gaps(shapes), *collection_tables(shapes), *_rules(shapes)]
+        parts = [
+            _HEADER,
+            *_gaps(shapes),
+            _TRANSACTIONS,
+            *collection_tables(shapes),
+            *_rules(shapes),
+        ]
     except (HorizonError, RuleError) as error:
         raise damaged(path, error) from None
     return "\n\n".join(parts) + "\n"
