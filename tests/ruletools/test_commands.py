@@ -8,11 +8,15 @@ import pytest
 
 from horizon_py.store.base import Change
 from horizon_py.store.sqlite.store import SqliteStore
+from tests.ruletools import test_transactions
+from tests.ruletools.cases import test_steps
 from tests.ruletools.pages import replay, shell, snippets
 from tests.support.rethinkdb import r
 
 SCHEMA = snippets("rules.md")[0][1]
-EXPLAIN, MISTAKE, WAIVER, CASES, REQUESTS = (text for _, text in snippets("tools.md"))
+EXPLAIN, TRANSACTION, MISTAKE, WAIVER, CASES, STEPS, REQUESTS = (
+    text for _, text in snippets("tools.md")
+)
 
 
 @pytest.fixture
@@ -48,6 +52,20 @@ async def test_explain_reads_the_store_of_a_running_server_and_changes_nothing(p
         assert dump(path) == before
     finally:
         await owner.close()
+
+
+def test_explain_takes_a_transaction(project):
+    (project / ".hz" / "schema.toml").write_text(test_transactions.SCHEMA)
+    (project / "ada.json").write_text('{"id": "ada", "groups": ["default", "authenticated"]}')
+    shell("hz schema apply && hz import ada.json --collection users", project)
+    replay(TRANSACTION, project)
+
+
+def test_test_takes_steps(project):
+    (project / ".hz" / "schema.toml").write_text(test_steps.SCHEMA)
+    (project / ".hz" / "functions.py").write_text(test_steps.FUNCTIONS)
+    (project / ".hz" / "shop.test.toml").write_text("users = {ada = {}, bob = {}}\n" + STEPS)
+    assert "1 passed, 0 failed" in shell("hz schema test", project)
 
 
 def test_explain_makes_no_embedded_store(project):
@@ -86,7 +104,7 @@ def test_test_fails_if_any_case_of_any_file_does(project):
         CASES + "".join(map(as_visitor.format, REQUESTS.splitlines()))
     )
     (project / "bad.toml").write_text(CASES.replace('"refused"', '"allowed"'))
-    assert shell("hz schema test good.toml", project) == "good.toml: 10 passed, 0 failed.\n"
+    assert shell("hz schema test good.toml", project) == "good.toml: 11 passed, 0 failed.\n"
     printed = shell("hz schema test bad.toml good.toml", project, 1)
     assert "FAILED bad.toml:17: " in printed and "bad.toml: 2 passed, 1 failed." in printed
     assert "Cannot read" in shell("hz schema test missing.toml", project, 1)

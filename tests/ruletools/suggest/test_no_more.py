@@ -93,7 +93,7 @@ def recorded_schema(folder, reads):
     shapes_path(folder).unlink(missing_ok=True)
     add_to_file(shapes_path(folder), shapes)
     parts = suggest(folder).split("\n\n")
-    return "\n\n".join([TABLE, *(part for part in parts if "[collections" not in part)])
+    return "\n\n".join([*(part for part in parts if "[collections" not in part), TABLE])
 
 
 @pytest.mark.parametrize("store", ["sqlite"], indirect=True)
