@@ -5,18 +5,36 @@ from typing import Literal, TypeAlias
 
 from msgspec import Struct
 
-from bench.rows import COLLECTION, EVERYONE, SHELVES, Row, make_row, make_share, room_id, user_id
+from bench.rows import (
+    ACCOUNTS,
+    COLLECTION,
+    EVENT,
+    EVERYONE,
+    OPENING_BALANCE,
+    SEATS,
+    SHELVES,
+    Row,
+    account_id,
+    make_row,
+    make_share,
+    room_id,
+    user_id,
+)
 from bench.tasks import Doc, people, tasks_and_comments, workspace_id
 
 _Inbox: TypeAlias = Literal["template", "where", "exists", "ranges"]
 _Window: TypeAlias = Literal["feed", "room", "open-room"]
-_Constraint: TypeAlias = Literal["plain", "shape", "unique", "references"]
+_Constraint: TypeAlias = Literal["plain", "journal", "shape", "unique", "references", "guarded"]
 Access: TypeAlias = (
-    _Inbox | _Window | _Constraint | Literal["owner", "grants", "count", "tally", "tasks"]
+    _Inbox
+    | _Window
+    | _Constraint
+    | Literal["owner", "grants", "count", "tally", "tasks", "bank", "shop"]
 )
 """Which rules, indexes and constraints hold."""
 
 ROOM = room_id(0)
+CLOSED_ROOM = room_id(SHELVES)
 STRANGER = "stranger0000000"
 """A user who owns nothing, and is a member of nothing."""
 UNSHARED = 100
@@ -73,5 +91,23 @@ class Dataset(Struct, frozen=True):
         elif self.access == "grants":
             tables["shares"] = list(map(make_share, range(self.rows)))
         elif self.access == "references":
-            tables["rooms"] = [{"id": room_id(n)} for n in range(SHELVES)]
+            tables["rooms"] = _rooms()
+        elif self.access == "guarded":
+            # Everybody is a member of every room but one, which is kept for a write that must fail.
+            tables["rooms"] = [*_rooms(), {"id": CLOSED_ROOM}]
+            tables["members"] = [
+                {"id": f"{user}-{room['id']}", "user": user, "room": room["id"]}
+                for user in map(user_id, range(self.users))
+                for room in _rooms()
+            ]
+        elif self.access == "bank":
+            tables["accounts"] = [
+                {"id": account_id(n), "balance": OPENING_BALANCE} for n in range(ACCOUNTS)
+            ]
+        elif self.access == "shop":
+            tables["events"] = [{"id": EVENT, "seats": SEATS}]
         return tables
+
+
+def _rooms() -> list[Doc]:
+    return [{"id": room_id(n)} for n in range(SHELVES)]

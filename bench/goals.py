@@ -36,6 +36,13 @@ _COSTS = (
     ("a write with a `shape`, over a plain one", "write-shape", "write-plain", 1.1),
     ("a write with `unique`, over a plain one", "write-unique", "write-plain", None),
     ("a write with `references`, over a plain one", "write-references", "write-plain", None),
+    ("a write with `transactions`, over a plain one", "write-journal", "write-plain", None),
+    (
+        "a write under `exists`, `unique` and a reference, over a plain one",
+        "write-guarded",
+        "write-plain",
+        2,
+    ),
     (
         "a listed task's change among ten times the tasks",
         "tasks-watch-100k",
@@ -44,7 +51,13 @@ _COSTS = (
     ),
 )
 _OVER_POCKETBASE: dict[str, dict[str, float]] = {
-    "sqlite": {**dict.fromkeys(MAIN, 1), "room": 1, "reconnect": 1, "tasks-fetch": 2},
+    "sqlite": {
+        **dict.fromkeys(MAIN, 1),
+        "room": 1,
+        "reconnect": 1,
+        "tasks-fetch": 2,
+        "transfer": 3,
+    },
     "rethinkdb": {"room": 1, "reconnect": 1},
 }
 

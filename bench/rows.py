@@ -8,6 +8,10 @@ SHELVES = 100
 """How many values of `to` the rows of the `owner` dataset are spread over."""
 WINDOW = 50
 """Rows in the fan-out's window."""
+ACCOUNTS = 10_000
+OPENING_BALANCE = 1_000_000
+EVENT = "concert"
+SEATS = 1_000_000
 
 
 class Row(msgspec.Struct, frozen=True, gc=False):
@@ -27,6 +31,10 @@ def user_id(number: int) -> str:
 
 def room_id(number: int) -> str:
     return f"room{number:011}"
+
+
+def account_id(number: int) -> str:
+    return f"bank{number:011}"
 
 
 def row_id(number: int) -> str:

@@ -21,6 +21,8 @@ Kind: TypeAlias = Literal[
     "read",
     "scan",
     "write",
+    "transfer",
+    "race",
     "fanout",
     "inbox",
     "reconnect",
@@ -35,6 +37,8 @@ Kind: TypeAlias = Literal[
 _UNITS: dict[Kind, str] = {
     "read": "reads",
     "scan": "rows",
+    "transfer": "transfers",
+    "race": "calls",
     "fanout": "deliveries",
     "reconnect": "joins",
     "count": "counts",
@@ -185,9 +189,29 @@ CASES: dict[str, tuple[Workload, ...]] = {
     ),
     "constraints": (
         _constrained("plain"),
+        replace(_constrained("journal"), targets=("rethinkdb",)),
         _constrained("shape"),
         _constrained("unique", runs=1),
         _constrained("references", runs=1),
+        _constrained("guarded"),
+    ),
+    "transactions": (
+        _ours(
+            _WRITE,
+            "transfer",
+            kind="transfer",
+            dataset=Dataset("bank", users=50),
+            in_flight=100,
+            targets=_WITH_POCKETBASE,
+        ),
+        _ours(
+            _WRITE,
+            "racers",
+            kind="race",
+            dataset=Dataset("shop", users=20),
+            sockets=20,
+            in_flight=20,
+        ),
     ),
     "tasks": (
         _ours(_LIST, "tasks-fetch", targets=_WITH_POCKETBASE),

@@ -18,6 +18,7 @@ from bench.load.pocketbase import PocketBaseApi
 from bench.load.profiler import profiling
 from bench.load.task_lists import LiveTaskLists, TaskLists
 from bench.load.traffic import Reads, Scans, Traffic, Writes
+from bench.load.transactions import Racers, Transfers
 from bench.load.watches import Fanout, Inbox, Reconnect
 from bench.usage import Usage, tree_usage
 from bench.workloads import Kind
@@ -26,6 +27,8 @@ _TRAFFIC: dict[Kind, type[Traffic]] = {
     "read": Reads,
     "scan": Scans,
     "write": Writes,
+    "transfer": Transfers,
+    "race": Racers,
     "fanout": Fanout,
     "inbox": Inbox,
     "reconnect": Reconnect,

@@ -18,9 +18,17 @@ class Refused(NamedTuple):
     reason: str
 
 
+class Transfer(NamedTuple):
+    payer: str
+    payee: str
+    amount: int
+    receipt: Row
+
+
 OnRows: TypeAlias = Callable[[list[Row] | Refused], None]
 OnIds: TypeAlias = Callable[[list[str] | Refused], None]
 OnDocs: TypeAlias = Callable[[list[Doc] | Refused], None]
+OnNumber: TypeAlias = Callable[[float | Refused], None]
 OnPayload: TypeAlias = Callable[[bytes], None]
 
 
@@ -49,6 +57,11 @@ class Client(Protocol):
     def find_all(self, to: str, done: OnRows) -> None: ...
 
     def store(self, rows: Sequence[Row], done: OnIds) -> None: ...
+
+    def transfer(self, transfer: Transfer, done: OnIds) -> None:
+        """One transaction, which pays in, pays out, and adds the receipt."""
+
+    def balance(self, account: str, done: OnNumber) -> None: ...
 
     def task_list(self, workspace: str, done: OnDocs) -> None:
         """The tracker's main screen: tasks, each with its `author` and its count of `comments`."""

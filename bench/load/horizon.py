@@ -11,7 +11,17 @@ from msgspec import Raw, Struct, json
 
 from bench.datasets import Dataset
 from bench.errors import BenchError
-from bench.load.api import Change, OnDocs, OnIds, OnPayload, OnRows, Refused, Update
+from bench.load.api import (
+    Change,
+    OnDocs,
+    OnIds,
+    OnNumber,
+    OnPayload,
+    OnRows,
+    Refused,
+    Transfer,
+    Update,
+)
 from bench.load.network import Network
 from bench.load.websocket import WebSocket
 from bench.rows import COLLECTION, WINDOW, Row
@@ -42,16 +52,22 @@ _decode_reply = json.Decoder(_Reply).decode
 _decode_rows = json.Decoder(list[Row]).decode
 _decode_docs = json.Decoder(list[Doc]).decode
 _decode_written = json.Decoder(list[_Written]).decode
+_decode_transacted = json.Decoder(list[tuple[_Written]]).decode
 _decode_changes = json.Decoder(_Changes).decode
 
 _END = b'{"request_id":%d,"type":"end_subscription"}'
-_REQUEST = b'{"request_id":%d,"type":"%b","options":{"collection":"%b"%b}}'
+_ON_COLLECTION = b'{"collection":"%b"%b}'
+_REQUEST = b'{"request_id":%d,"type":"%b","options":%b}'
 _COLLECTION = COLLECTION.encode()
 _WATCH_ID = 1
 
 
 def _options(**options: object) -> bytes:
     return b"," + json.encode(options)[1:-1]
+
+
+def _write(verb: str, collection: str, document: object) -> Doc:
+    return {"type": verb, "options": {"collection": collection, "data": [document]}}
 
 
 def _task_list(workspace: str) -> bytes:
@@ -136,6 +152,28 @@ class HorizonClient:
 
         self._send(verb, b',"data":' + json.encode(rows), _decode_written, finish, collection)
 
+    def transfer(self, transfer: Transfer, done: OnIds) -> None:
+        payer, payee, amount, receipt = transfer
+        writes = [
+            _write("update", "accounts", {"id": payee, "balance": {"$hz_add$": amount}}),
+            _write("update", "accounts", {"id": payer, "balance": {"$hz_add$": -amount}}),
+            _write("store", COLLECTION, receipt),
+        ]
+
+        def finish(results: list[tuple[_Written]] | Refused) -> None:
+            done(results if isinstance(results, Refused) else [one.id or "" for (one,) in results])
+
+        self._request(b"transaction", json.encode({"writes": writes}), _decode_transacted, finish)
+
+    def balance(self, account: str, done: OnNumber) -> None:
+        def finish(rows: list[Doc] | Refused) -> None:
+            done(rows if isinstance(rows, Refused) else rows[0]["balance"])
+
+        self._send(b"query", _options(find={"id": account}), _decode_docs, finish, b"accounts")
+
+    def call(self, name: str, arguments: Doc, done: OnDocs) -> None:
+        self._request(b"call", json.encode({"name": name, "args": arguments}), _decode_docs, done)
+
     def _send(
         self,
         kind: bytes,
@@ -144,9 +182,18 @@ class HorizonClient:
         done: Callable[[Any], None],
         collection: bytes = _COLLECTION,
     ) -> None:
+        self._request(kind, _ON_COLLECTION % (collection, options), decode, done)
+
+    def _request(
+        self,
+        kind: bytes,
+        options: bytes,
+        decode: Callable[[Raw], list[Any]],
+        done: Callable[[Any], None],
+    ) -> None:
         self._last_id += 1
         self._open[self._last_id] = (decode, [], done)
-        self._socket.send(_REQUEST % (self._last_id, kind, collection, options))
+        self._socket.send(_REQUEST % (self._last_id, kind, options))
 
     def receive(self, payload: bytes) -> None:
         reply = _decode_reply(payload)
@@ -178,7 +225,8 @@ class HorizonApi:
         collection = b"tasks" if dataset.access == "tasks" else _COLLECTION
         socket = await self._log_in(user)
         socket.receive = receive
-        socket.send(_REQUEST % (_WATCH_ID, b"subscribe", collection, _watched(dataset, number)))
+        options = _ON_COLLECTION % (collection, _watched(dataset, number))
+        socket.send(_REQUEST % (_WATCH_ID, b"subscribe", options))
         return socket
 
     def decode(self, payload: bytes) -> Update:

@@ -10,7 +10,18 @@ from msgspec import Struct, json
 
 from bench.datasets import Dataset
 from bench.errors import BenchError
-from bench.load.api import Change, OnDocs, OnIds, OnPayload, OnRows, Refused, Update
+from bench.load.api import (
+    Change,
+    Identity,
+    OnDocs,
+    OnIds,
+    OnNumber,
+    OnPayload,
+    OnRows,
+    Refused,
+    Transfer,
+    Update,
+)
 from bench.load.http import EventStream, Http, encode_request
 from bench.load.network import Network
 from bench.rows import COLLECTION, WINDOW, Row
@@ -21,6 +32,7 @@ NEVER_DUE = 10**9
 """Stands for a missing date, which PocketBase has no other way to sort last."""
 
 _RECORDS = b"/api/collections/%b/records" % COLLECTION.encode()
+_ACCOUNTS = "/api/collections/accounts/records/"
 # Without `skipTotal`, PocketBase would also count the rows, which Horizon's protocol does not.
 _LIST = _RECORDS + b"?skipTotal=1&perPage=1000&filter=to%%3D%%27%b%%27"
 _NEWEST = _RECORDS + b"?skipTotal=1&perPage=%d&sort=-at" % WINDOW
@@ -34,6 +46,11 @@ class _Payload(Struct, gc=False):
     record: Row | None = None
 
 
+class _Batched(Struct, gc=False):
+    body: Identity
+
+
+_decode_batch = json.Decoder(list[_Batched]).decode
 _decode_row = json.Decoder(Row).decode
 _decode_payload = json.Decoder(_Payload).decode
 
@@ -86,6 +103,28 @@ class PocketBaseClient:
             encode_request(b"POST", _RECORDS, self._token, json.encode(row)),
             lambda status, body: done([_decode_row(body).id] if status == 200 else _refused(body)),
         )
+
+    def transfer(self, transfer: Transfer, done: OnIds) -> None:
+        payer, payee, amount, receipt = transfer
+        requests = [
+            {"method": "PATCH", "url": _ACCOUNTS + payee, "body": {"balance+": amount}},
+            {"method": "PATCH", "url": _ACCOUNTS + payer, "body": {"balance-": amount}},
+            {"method": "POST", "url": _RECORDS.decode(), "body": receipt},
+        ]
+
+        def finish(status: int, body: bytes) -> None:
+            done(
+                [each.body.id for each in _decode_batch(body)] if status == 200 else _refused(body)
+            )
+
+        body = json.encode({"requests": requests})
+        self._http.send(encode_request(b"POST", b"/api/batch", self._token, body), finish)
+
+    def balance(self, account: str, done: OnNumber) -> None:
+        def finish(status: int, body: bytes) -> None:
+            done(json.decode(body)["balance"] if status == 200 else _refused(body))
+
+        self._http.send(encode_request(b"GET", (_ACCOUNTS + account).encode(), self._token), finish)
 
 
 def _task(record: Doc) -> Doc:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from bench.datasets import UNSHARED
+from bench.datasets import CLOSED_ROOM, UNSHARED
 from bench.errors import BenchError
 from bench.job import Job
 from bench.load.api import Api, Client, Refused
@@ -223,12 +223,14 @@ class Writes(Traffic):
         await super().prove_rules()
         user, client = self.lanes[0]
         first, second = (make_row(next(self.numbers), user, room_id(0)) for _ in range(2))
+        copied = replace(second, text=first.text)
         forbidden = {
-            "shape": replace(second, text="long" * 100),
-            "unique": replace(second, text=first.text),
-            "references": replace(second, to="nowhere"),
+            "shape": [replace(second, text="long" * 100)],
+            "unique": [copied],
+            "references": [replace(second, to="nowhere")],
+            "guarded": [copied, replace(second, to=CLOSED_ROOM)],
         }
-        if row := forbidden.get(self.workload.dataset.access):
+        for row in forbidden.get(self.workload.dataset.access, ()):
             answers = [await ask(client.store, [first]), await ask(client.store, [row])]
             if answers[0] != [first.id] or not isinstance(answers[1], Refused):
                 raise wrong_answer("a write and one against the constraint", "a refusal", answers)

@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import shutil
 import sys
 import time
 from collections.abc import Iterator
@@ -38,6 +39,8 @@ class HorizonTarget:
         """Applies the schema as an operator would, then puts the rows straight into the store."""
         (folder / ".hz").mkdir()
         (folder / "schema.toml").write_text(schema_toml(dataset))
+        if dataset.access == "shop":
+            shutil.copy(Path(__file__).with_name("shop.py"), folder / ".hz" / "functions.py")
         apply = [*self._hz, "schema", "apply", *(["."] if self._ours else []), "schema.toml"]
         if self._embedded:
             run_command(apply, folder)

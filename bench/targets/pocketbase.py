@@ -30,10 +30,12 @@ _READ_RULES = {
     "template": "to = @request.auth.id",
     "room": "@collection.members.room ?= to && @collection.members.user ?= @request.auth.id",
     "tasks": "ws = @request.auth.ws",
+    "bank": _MEMBER,
 }
 _FIELDS = {
     "members": {"user": "text", "room": "text"},
     COLLECTION: {"owner": "text", "to": "text", "at": "number", "text": "text"},
+    "accounts": {"balance": "number"},
     "people": {"name": "text"},
     "tasks": {"ws": "text", "title": "text", "state": "text", "labels": "json"}
     | {"author": "people", "assignee": "text", "due": "number"},
@@ -83,12 +85,14 @@ def _collection(dataset: Dataset, name: str) -> dict[str, Any]:
         create += " && @request.body.at >= 0"
     if name == "members":
         read = "user = @request.auth.id"
-    fields = [
+    fields: list[dict[str, Any]] = [
         {"name": field, "type": "relation", "collectionId": kind.ljust(15, "0"), "maxSelect": 1}
         if kind in _FIELDS
         else {"name": field, "type": kind}
         for field, kind in _FIELDS[name].items()
     ]
+    if name == "accounts":
+        fields[0]["min"] = 0
     return {
         "id": name.ljust(15, "0"),
         "name": name,
@@ -101,6 +105,7 @@ def _collection(dataset: Dataset, name: str) -> dict[str, Any]:
         "listRule": read,
         "viewRule": read,
         "createRule": create if name == COLLECTION else None,
+        "updateRule": _MEMBER if name == "accounts" else None,
     }
 
 

@@ -46,6 +46,16 @@ _RULES: dict[Access, dict[str, dict[str, Any]]] = {
         "write": _POST,
         "share": {"template": "collection('shares').anyWrite()"},
     },
+    "guarded": _OPEN | {"write": _POST | {"where": _MEMBER}},
+    "bank": _OPEN
+    | {
+        "accounts": {"template": "collection('accounts').anyRead()"},
+        "pay": {
+            "template": "collection('accounts').update({id: any(), balance: any()})",
+            "check": "{balance: gte(0)}",
+        },
+    },
+    "shop": _OPEN | {"buy": {"template": "call('buy')"}},
     "count": _OPEN | {"read": _COUNT},
     "tally": _OPEN | {"read": _COUNT, "remove": {"template": _DOCS + ".remove(any())"}},
     "tasks": {
@@ -66,6 +76,9 @@ _INDEXES: dict[Access, dict[str, list[str]]] = {
     "grants": {COLLECTION: [], "shares": ["user", "doc"]},
     "tally": {COLLECTION: []},
     "references": {COLLECTION: ["to"], "rooms": []},
+    "guarded": {COLLECTION: ["to"], "rooms": [], "members": ["user room"]},
+    "bank": {COLLECTION: ["to"], "accounts": []},
+    "shop": {COLLECTION: ["to"], "events": [], "tickets": []},
     "tasks": {"people": [], "tasks": ["ws state"], "comments": ["task"]},
 }
 
@@ -75,7 +88,9 @@ _CONSTRAINTS: dict[Access, dict[str, Any]] = {
     },
     "unique": {"unique": [["text"]]},
     "references": {"references": {"to": {"to": "rooms"}}},
+    "guarded": {"unique": [["text"]], "references": {"to": {"to": "rooms"}}},
 }
+_WITH_TRANSACTIONS = ("journal", "bank", "shop")
 
 
 def indexes(dataset: Dataset) -> dict[str, list[list[str]]]:
@@ -103,4 +118,5 @@ def schema_toml(dataset: Dataset) -> str:
         for n in range(dataset.rules - len(rules))
     }
     groups = {"authenticated": {"rules": unused | rules}}
-    return tomli_w.dumps({"collections": collections, "groups": groups})
+    keys = {"transactions": True} if dataset.access in _WITH_TRANSACTIONS else {}
+    return tomli_w.dumps(keys | {"collections": collections, "groups": groups})
