@@ -13,7 +13,7 @@ from horizon_py.api.queries import Frames
 from horizon_py.engine.engine import Engine
 from horizon_py.engine.read.fetch import Fetch
 from horizon_py.engine.state.callers import Caller
-from horizon_py.engine.write.client_transaction import add_final_documents, make_writes
+from horizon_py.engine.write.client_transaction import ClientTransaction
 from horizon_py.engine.write.transaction import OpenTransaction
 from horizon_py.errors import Code, HorizonError, internal_error
 from horizon_py.protocol import frames
@@ -138,10 +138,9 @@ class Agent(Caller):
         if not (transaction := self.transaction):
             return await self._unstoppable(self._engine.write_all(self, writes))
         async with transaction.savepoint() as inner:
-            requests = await make_writes(inner, self, writes)
+            made = await ClientTransaction(inner, writes).make(self)
             async with inner.step():
-                await add_final_documents(inner, inner.finder, writes, requests)
-        return [request.results for request in requests]
+                return await made.results(inner.finder)
 
     async def _unstoppable(self, writing: Awaitable[_T]) -> _T:
         """A write goes on, as it does for a client that stops waiting."""

@@ -14,6 +14,8 @@ from collections.abc import Callable, Iterator, Mapping
 from enum import Enum
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
+import msgspec
+
 from horizon_py.errors import HorizonError
 from horizon_py.query.indexes import PRIMARY, Index
 from horizon_py.query.keys import id_key, index_keys
@@ -41,7 +43,7 @@ def _always(change: Change) -> bool:
     return True
 
 
-class Check(NamedTuple):
+class Check(msgspec.Struct, frozen=True):
     """A read that must still give the same result when its transaction commits.
 
     Only a document that has, or had, this `key` in an index on these `fields` can break it. That

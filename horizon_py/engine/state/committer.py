@@ -9,7 +9,8 @@ A transaction's outcome is given only when this gateway's listeners know of its 
 
 import asyncio
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+
+import msgspec
 
 from horizon_py.engine.state.batcher import Batcher
 from horizon_py.engine.state.feeds import Feeds
@@ -24,7 +25,7 @@ from horizon_py.store.transactions import ChangeSet, Check, Conflict, Outcome, S
 _MOST_IDLE_LANES = 256
 
 
-class Submission(NamedTuple):
+class Submission(msgspec.Struct, frozen=True):
     """Transactions of one writer, which go to the store in one batch and in this order."""
 
     transactions: Sequence[Transaction]
@@ -144,7 +145,7 @@ class Committer:
                 if user in batch.changed_users:
                     return Conflict(Check.of_row((USERS, user)), settled=batch.done)
         reserved = self.turns.reserved_against(transaction, submission.began)
-        return reserved and Conflict(reserved)
+        return Conflict(reserved) if reserved else None
 
     def _announce(self, submission: Submission, transaction: Transaction) -> None:
         submission.on_commit(transaction)

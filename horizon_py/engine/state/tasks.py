@@ -47,9 +47,13 @@ async def together(works: Sequence[Awaitable[_T]]) -> list[_T]:
     """As `gather`, but none is still running when the first error is raised."""
     if len(works) == 1:
         return [await works[0]]
-    results = []
-    for result in await asyncio.gather(*works, return_exceptions=True):
-        if isinstance(result, BaseException):
-            raise result
-        results.append(result)
-    return results
+    futures = [asyncio.ensure_future(work) for work in works]
+    try:
+        # Most end at once, in one batch, and then only the first is waited for.
+        return [await future for future in futures]
+    except BaseException as error:
+        if isinstance(error, asyncio.CancelledError):
+            for future in futures:
+                future.cancel()
+        await asyncio.gather(*futures, return_exceptions=True)
+        raise

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Sequence
 from typing import TypeAlias
 
 from horizon_py.engine.write.constraints.checking import first_violations
-from horizon_py.engine.write.questions import Answer, Lookup, Question, answer
+from horizon_py.engine.write.questions import Answer, Question, answer
 from horizon_py.engine.write.scope import Attempt, Enclosing
 from horizon_py.engine.write.work import Allowed, Decided, Loaded
 from horizon_py.errors import Code, HorizonError
@@ -13,7 +13,7 @@ from horizon_py.query.values import Json
 from horizon_py.rules.compile.rule import Rule
 from horizon_py.rules.judge.access import Refusal, failed_check
 from horizon_py.rules.judge.writes import Permit, validators_refusal
-from horizon_py.rules.model.binding import Unanswered, question_for
+from horizon_py.rules.model.binding import Unanswered
 from horizon_py.rules.model.conditions import Exists
 from horizon_py.rules.model.validator import Validator
 from horizon_py.store.base import USERS
@@ -26,32 +26,25 @@ _Verdict: TypeAlias = list[Permit] | Refusal | HorizonError
 class _Facts:
     """What one write's conditions have learnt of related documents and of the time."""
 
-    __slots__ = ("_last", "_time", "case", "known", "lookups", "open_question")
+    __slots__ = ("_time", "case", "known", "open_question")
 
     def __init__(self, case: Loaded) -> None:
         self.case = case
-        self.known: dict[Exists, bool] = {}
-        self.lookups: list[Lookup] = []
-        self.open_question: Question | None = None
+        self.known: dict[Question, Answer] = {}
+        self.open_question: tuple[Question, Json] | None = None
         self._time: float = case.proposal.now["epoch_time"]
-        self._last: tuple[Exists, Json, Exists | bool] | None = None
 
     def related(self, exists: Exists, doc: Json) -> bool:
-        if not (self._last and self._last[0] is exists and self._last[1] is doc):
-            self._last = exists, doc, question_for(exists, doc)
-        if isinstance(question := self._last[2], bool):
-            return question
-        if (found := self.known.get(question)) is None:
-            self.open_question = Question(question, self._time)
+        if (given := self.known.get(question := Question.of(exists, doc, self._time))) is None:
+            self.open_question = question, doc
             raise Unanswered
-        return found
+        return given.found
 
     def is_before(self, instant: float) -> bool:
         return self._time < instant
 
     def learn(self, question: Question, given: Answer) -> None:
-        self.known[question.exists] = given.found
-        self.lookups += given.lookups
+        self.known[question] = given
         self.case.work.checks += given.checks
 
 
@@ -84,7 +77,7 @@ async def _test_conditions(attempt: Attempt, asking: list[_Facts]) -> dict[Loade
     verdicts: dict[Loaded, _Verdict] = {}
     answers: dict[Question, Answer] = {}
 
-    def test(facts: _Facts) -> Question | None:
+    def test(facts: _Facts) -> tuple[Question, Json] | None:
         case = facts.case
         try:
             verdicts[case] = access.permits(case.draft.rules(access), case.proposal, facts)
@@ -95,9 +88,9 @@ async def _test_conditions(attempt: Attempt, asking: list[_Facts]) -> dict[Loade
     while asking:
         asked = await attempt.scope.budget.map(test, asking)
         waiting = [(facts, q) for facts, q in zip(asking, asked, strict=True) if q is not None]
-        if new := {question: None for _, question in waiting if question not in answers}:
-            answers |= await answer(attempt.scope, list(new))
-        for facts, question in waiting:
+        if new := {question: doc for _, (question, doc) in waiting if question not in answers}:
+            answers |= await answer(attempt.scope, new)
+        for facts, (question, _) in waiting:
             facts.learn(question, answers[question])
         asking = [facts for facts, _ in waiting]
     return verdicts
@@ -115,8 +108,8 @@ async def _unsound_ground(
     work, caller = enclosing.work, attempt.caller
     places = {(attempt.collection, facts.case.draft.key), (USERS, caller.key or b"")}
     places &= work.changes.keys()
-    for lookup in facts.lookups:
-        for check in lookup.checks():
+    for given in facts.known.values():
+        for check in given.grounds:
             places.update(work.breaking(check))
     if not places:
         return None

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, cast
+from typing import cast
+
+import msgspec
 
 from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.state.committer import Submission
@@ -21,7 +23,7 @@ _BYTES_FOR_A_READ = 40
 """Checking is work too, so reads count towards the size of a batch."""
 
 
-class Standing(NamedTuple):
+class Standing(msgspec.Struct, frozen=True):
     """A caller's user and the rules, as they were when some work began."""
 
     guard: Guard
@@ -52,7 +54,7 @@ def submission_of(
 ) -> tuple[Submission, int]:
     """What the committer takes: the works, and their size."""
     size = sum([w.size + w.old_size + _BYTES_FOR_A_READ * len(w.checks) for w in works])
-    tell = cast(Callable[[Transaction], None], on_commit)
+    tell = cast("Callable[[Transaction], None]", on_commit)
     return Submission(works, began, standing.caller.key, standing.outdated, tell), size
 
 

@@ -12,7 +12,7 @@ from horizon_py.engine.write.constraints.faults import misshapen
 from horizon_py.engine.write.constraints.links import Links
 from horizon_py.engine.write.drafts import Draft, versioned
 from horizon_py.engine.write.scope import Attempt
-from horizon_py.engine.write.work import Allowed, Cause, Decided, Step, Work
+from horizon_py.engine.write.work import Allowed, Cause, Decided, Work
 from horizon_py.errors import Code, HorizonError
 from horizon_py.protocol.frames import encode
 from horizon_py.query.keys import id_key
@@ -72,8 +72,8 @@ async def complete(finder: Finder, work: Work) -> None:
 
 
 def _cause(attempt: Attempt, draft: Draft) -> Cause:
-    number = attempt.scope.write_number
-    return Cause(attempt.caller, None if number is None else Step(number, draft.number))
+    first = attempt.scope.first_document
+    return Cause(attempt.caller, None if first is None else first + draft.number)
 
 
 def _shape(attempt: Attempt, case: Allowed) -> Decided:
@@ -91,7 +91,10 @@ def _shape(attempt: Attempt, case: Allowed) -> Decided:
     work.size += size
     if before:
         work.old_size += len(encode(before))
-    work.change((collection, draft.key), change, _cause(attempt, draft))
+    cause = _cause(attempt, draft)
+    for place, by_hook in work.causes.items():
+        work.causes[place] = by_hook._replace(document=cause.document)
+    work.change((collection, draft.key), change, cause)
     return Decided(draft, work, change)
 
 

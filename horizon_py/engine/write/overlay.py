@@ -95,7 +95,7 @@ class Overlay(Documents):
 
     def count(self, collection: str, scan: Scan) -> asyncio.Future[int]:
         rows = _Range(collection, scan)
-        self._note(rows.check._replace(is_broken_by=lambda change: rows.growth(change) != 0))
+        self._note(replace(rows.check, is_broken_by=lambda change: rows.growth(change) != 0))
 
         async def counted() -> int:
             stored = await self._beneath.count(collection, replace(scan, limit=None))

@@ -70,7 +70,9 @@ class Pipeline:
         access = self.access(scope, caller, collection, drafts[0].verb)
         attempt = Attempt(scope, self.guard, caller, collection, access, self.links, in_order)
         hooks = self.hooks.get(collection, NO_HOOKS)
-        guessed = self.guesses.choose(collection, drafts) if _may_guess(attempt, hooks) else set()
+        guessed = (
+            self.guesses.choose(collection, drafts) if _may_guess(attempt, hooks, drafts) else set()
+        )
 
         loaded = await load(attempt, drafts, guessed, self.guesses)
         allowed = await authorize(attempt, loaded)
@@ -120,11 +122,13 @@ class Pipeline:
             self.finisher.take_up(work)
 
 
-def _may_guess(attempt: Attempt, hooks: Hooks) -> bool:
+def _may_guess(attempt: Attempt, hooks: Hooks, drafts: Sequence[Draft]) -> bool:
     """Whether the store would find a wrong guess out, and nothing else would come of one."""
     if attempt.scope.enclosing or attempt.scope.finder.documents.store.trusts_reads:
         return False
-    return not hooks.before and attempt.collection not in attempt.links.involved
+    # Under constraints, each document of a list must know what those before it overwrite.
+    is_list = attempt.in_order and len(drafts) > 1
+    return not (hooks.before or (is_list and attempt.collection in attempt.links.involved))
 
 
 def _without_guesses(drafts: Sequence[Draft]) -> list[Result]:

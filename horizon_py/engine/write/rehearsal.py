@@ -7,7 +7,7 @@ from horizon_py.engine.state.budget import Budget
 from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.state.guard import Guard
 from horizon_py.engine.state.turns import Contender
-from horizon_py.engine.write.client_transaction import blame, make_write
+from horizon_py.engine.write.client_transaction import ClientTransaction, blame
 from horizon_py.engine.write.constrain import finish
 from horizon_py.engine.write.pipeline import Pipeline
 from horizon_py.engine.write.scope import Scope
@@ -37,10 +37,11 @@ async def rehearse_transaction(
     contender = Contender(documents.committer.turns, caller.owner, limits.call_timeout)
     scope, work = Scope(finder, None, Budget(limits), contender), Work(documents.store.history.now)
     async with OpenTransaction(pipeline, scope, work) as transaction:
-        for number in range(len(writes)):
+        made = ClientTransaction(transaction, writes)
+        for number, write in enumerate(writes):
             if before_each:
                 await before_each(transaction.scope.finder, number)
-            await make_write(transaction, caller, writes, number)
+            await made.make_run(caller, number, [write])
     if violation := (await finish(finder, pipeline.links, [work])).get(work):
         raise blame(ConstraintBroken(violation.error, work.causes[violation.place]), writes)
     return work

@@ -56,11 +56,14 @@ class WriteRequest:
         return self._pending == []
 
     async def run(self, scope: Scope) -> None:
-        """Give every document its result. Raises `HorizonError` if the whole request fails."""
+        """Give every document its result. Raises `HorizonError` if the whole request fails.
+
+        It stops short if that makes its transaction too large, which then fails.
+        """
         if self._pending is None:
             await self._draft_all(scope)
         window = _DOCUMENTS_AT_ONCE
-        while self._pending:
+        while self._pending and not scope.passed_limit():
             drafts = _distinct_start(self._pending, window)
             try:
                 if conflict := self._conflict:

@@ -1,9 +1,5 @@
 """What the stages of a write work with."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
-
 import msgspec
 
 from horizon_py.engine.read.finder import Finder
@@ -11,6 +7,7 @@ from horizon_py.engine.state.budget import Budget
 from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.state.guard import Guard
 from horizon_py.engine.state.turns import Contender
+from horizon_py.engine.write.constraints.cascades import MOST_BYTES as CASCADE_BYTES
 from horizon_py.engine.write.constraints.links import Links
 from horizon_py.engine.write.work import Work
 from horizon_py.errors import Code, HorizonError
@@ -18,7 +15,7 @@ from horizon_py.rules.judge.writes import WriteAccess
 from horizon_py.rules.model.conditions import clock
 
 
-class Enclosing(NamedTuple):
+class Enclosing(msgspec.Struct, frozen=True):
     """The transaction that a write is part of."""
 
     work: Work
@@ -38,8 +35,8 @@ class Scope(msgspec.Struct):
     contender: Contender
     time: float | None = None
     """What `now()` is in all of a transaction."""
-    write_number: int | None = None
-    """Which write of a client's transaction is being made."""
+    first_document: int | None = None
+    """In a client's transaction, how many documents come before the write that is being made."""
     is_closed: bool = False
     """Whether the enclosing transaction has ended, though code that it ran may still be running."""
 
@@ -47,13 +44,26 @@ class Scope(msgspec.Struct):
         if self.is_closed:
             raise HorizonError(Code.BAD_REQUEST, "The transaction has ended.")
 
+    def passed_limit(self) -> HorizonError | None:
+        """For the enclosing transaction's changes. Cascades do not count: they stop themselves."""
+        if self.enclosing is None or self.enclosing.is_rehearsal:
+            return None
+        work, limits = self.enclosing.work, self.finder.limits
+        if len(work.changes) - work.cascade_rows > (most := limits.max_transaction_writes):
+            message = f"A transaction may change {most} documents."
+            return HorizonError(Code.TOO_MANY_DOCUMENTS, message)
+        if max(work.size, work.old_size - CASCADE_BYTES) > (most := limits.max_transaction_size):
+            message = f"A transaction may store {most} bytes, and replace or remove as many."
+            return HorizonError(Code.MESSAGE_TOO_LARGE, message)
+        return None
+
     @property
     def is_final(self) -> bool:
         """Whether each document is a whole transaction, at whose end the constraints are judged."""
         return self.enclosing is None or self.enclosing.is_rehearsal
 
 
-class Attempt(NamedTuple):
+class Attempt(msgspec.Struct, frozen=True):
     """One try at some documents of one caller, with the rules as they were when it began."""
 
     scope: Scope
@@ -66,13 +76,21 @@ class Attempt(NamedTuple):
     """Whether the documents are one request's, so that each must see those before it."""
 
 
-@contextmanager
-def stopped_clock(time: float) -> Iterator[None]:
-    """Conditions meanwhile take this for `now()`, since a write has one time."""
-    running, is_stopped = clock.get(), True
-    token = clock.set(lambda: time if is_stopped else running())
-    try:
-        yield
-    finally:
-        clock.reset(token)
-        is_stopped = False  # For tasks that were started meanwhile, which keep this clock.
+class StoppedClock:
+    """Inside `with`, conditions take this time for `now()`, since a write has one time."""
+
+    __slots__ = ("_running", "_time", "_token")
+
+    def __init__(self, time: float) -> None:
+        self._time: float | None = time
+        self._running = clock.get()
+
+    def __enter__(self) -> None:
+        self._token = clock.set(self._now)
+
+    def __exit__(self, *_: object) -> None:
+        clock.reset(self._token)
+        self._time = None  # For tasks that were started meanwhile, which keep this clock.
+
+    def _now(self) -> float:
+        return self._running() if self._time is None else self._time

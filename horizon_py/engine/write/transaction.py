@@ -23,11 +23,10 @@ from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.state.turns import Contender
 from horizon_py.engine.write.commit import Standing
 from horizon_py.engine.write.constrain import finish
-from horizon_py.engine.write.constraints.cascades import MOST_BYTES
 from horizon_py.engine.write.overlay import Overlay
 from horizon_py.engine.write.pipeline import Pipeline
 from horizon_py.engine.write.request import WriteRequest
-from horizon_py.engine.write.scope import Enclosing, Scope, stopped_clock
+from horizon_py.engine.write.scope import Enclosing, Scope, StoppedClock
 from horizon_py.engine.write.work import Cause, Work
 from horizon_py.errors import Code, HorizonError, no_transactions
 from horizon_py.query.requests import Read, Write
@@ -67,13 +66,19 @@ class OpenTransaction:
             around.budget,
             around.contender,
             self._time,
-            around.write_number,
         )
-        checked = Overlay(beneath.documents, work, self._count_rows)
-        self.finder = Finder(checked, beneath.catalog, beneath.limits)
-        """Makes a check of each read. Use it only inside `step`."""
+        self._beneath = beneath
         self._rows_read = 0
         self._one_at_a_time = asyncio.Lock()
+
+    @property
+    def finder(self) -> Finder:
+        """Makes a check of each read. Use it only inside `step`."""
+        beneath = (
+            self._beneath
+        )  # Keeping the result here would make a cycle, which is slow to free.
+        checked = Overlay(beneath.documents, self.work, self._count_rows)
+        return Finder(checked, beneath.catalog, beneath.limits)
 
     async def __aenter__(self) -> Self:
         return self
@@ -87,8 +92,8 @@ class OpenTransaction:
 
     async def finish_steps(self) -> None:
         """Wait for the writes that code has begun and not waited for."""
-        async with self.step():
-            pass
+        async with self._one_at_a_time:
+            self._check_limits()
 
     @asynccontextmanager
     async def step(self) -> AsyncIterator[None]:
@@ -98,8 +103,8 @@ class OpenTransaction:
             self._check_limits()
             if not (work.rows_read or work.checks):
                 # Nothing that happened before its first read concerns it.
-                work.since = self.finder.documents.store.history.now
-            with stopped_clock(self._time):
+                work.since = self._beneath.documents.store.history.now
+            with StoppedClock(self._time):
                 yield
             self._check_limits()
 
@@ -134,28 +139,16 @@ class OpenTransaction:
 
     def _count_rows(self, count: int) -> None:
         self._rows_read += count
+        if self._rows_read > (most := self._beneath.limits.max_transaction_reads):
+            error = HorizonError(Code.TOO_MANY_ROWS, f"A transaction may read {most} rows.")
+            self.passed_limit = self.passed_limit or (None if self.scope.is_final else error)
         self._check_limits()
 
     def _check_limits(self) -> None:
         self.scope.check_open()
-        if not self.scope.is_final:
-            self.passed_limit = self.passed_limit or self._first_limit_passed()
+        self.passed_limit = self.passed_limit or self.scope.passed_limit()
         if self.passed_limit:
             raise self.passed_limit
-
-    def _first_limit_passed(self) -> HorizonError | None:
-        """What cascades read and change does not count: they stop by themselves."""
-        work, limits = self.work, self.finder.limits
-        if self._rows_read > (most := limits.max_transaction_reads):
-            return HorizonError(Code.TOO_MANY_ROWS, f"A transaction may read {most} rows.")
-        if len(work.changes) - work.cascade_rows > (most := limits.max_transaction_writes):
-            return HorizonError(
-                Code.TOO_MANY_DOCUMENTS, f"A transaction may change {most} documents."
-            )
-        if max(work.size, work.old_size - MOST_BYTES) > (most := limits.max_transaction_size):
-            message = f"A transaction may store {most} bytes, and replace or remove as many."
-            return HorizonError(Code.MESSAGE_TOO_LARGE, message)
-        return None
 
 
 async def run_transaction(

@@ -14,18 +14,12 @@ from horizon_py.store.history import Position
 from horizon_py.store.transactions import Change, Conflict, Place, Transaction
 
 
-class Step(NamedTuple):
-    """One document of a client's transaction, counted from 0."""
-
-    write: int
-    document: int
-
-
 class Cause(NamedTuple):
     """Why a document is changed."""
 
     caller: Caller
-    step: Step | None = None
+    document: int | None = None
+    """Which one of a client's transaction it is, or follows from."""
     by_cascade: bool = False
 
 

@@ -13,7 +13,7 @@ from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.state.guard import Guard
 from horizon_py.engine.state.queues import Ticket
 from horizon_py.engine.state.turns import Contender
-from horizon_py.engine.write.client_transaction import add_final_documents, blame, make_writes
+from horizon_py.engine.write.client_transaction import ClientTransaction, blame
 from horizon_py.engine.write.hooks import Hooks
 from horizon_py.engine.write.pipeline import Pipeline, Result
 from horizon_py.engine.write.request import WriteRequest
@@ -122,18 +122,17 @@ class Writes:
     async def _run_all(
         self, caller: Caller, writes: Sequence[Write], ticket: Ticket
     ) -> list[list[Doc]]:
-        async def body(transaction: OpenTransaction) -> tuple[OpenTransaction, list[WriteRequest]]:
-            return transaction, await make_writes(transaction, caller, writes)
+        def body(transaction: OpenTransaction) -> Awaitable[ClientTransaction]:
+            return ClientTransaction(transaction, writes).make(caller)
 
         try:
             await ticket.wait()
-            transaction, requests = await run_transaction(self._pipeline, caller, body)
+            made = await run_transaction(self._pipeline, caller, body)
         except ConstraintBroken as broken:
             raise blame(broken, writes) from None
         finally:
             ticket.leave()
-        await add_final_documents(transaction, self._finder, writes, requests)
-        return [request.results for request in requests]
+        return await made.results(self._finder)
 
     def _is_small(self, write: Write) -> bool:
         return (

@@ -25,6 +25,8 @@ from horizon_py.store.sqlite.catalog import REVISION, UNREAD, Catalog, load_cata
 MAX_KEYS = 512
 """In one `Get`."""
 
+BETWEEN_RANGES = b"\r"
+
 _PAGE_BYTES = 2 * 1024 * 1024
 _READS_PER_STATEMENT = 32
 _PAST = b"\xff"  # No key starts with it, so `key + _PAST` is past all that extend `key`.
@@ -32,6 +34,10 @@ _PAST = b"\xff"  # No key starts with it, so `key + _PAST` is past all that exte
 _PRIMARY_RANGE = "documents AS ordered WHERE collection = ?"
 _INDEX_RANGE = "entries AS ordered {} WHERE index_id = ?"
 _COLUMN = ", (SELECT CAST(group_concat(body, '\n') AS BLOB) FROM ({}))"
+_EACH_RANGE = (
+    "SELECT group_concat(coalesce((SELECT group_concat(body, '\n') FROM ({})), ''), '\r') AS body"
+    " FROM (VALUES {}) WHERE column1 NOT NULL"
+)
 _COUNT = "SELECT CAST(count(*) AS TEXT) AS body FROM {}"
 _WITH_BODY = "CROSS JOIN documents ON id = document"  # CROSS keeps the index as the outer loop.
 # Going through the file once takes a third less than jumping about in it.
@@ -59,13 +65,24 @@ class Range(NamedTuple):
     """Whether it is enough that the row at the `limit` comes last."""
 
 
+class Ranges(NamedTuple):
+    """Short ranges of one index. One query for all costs a fraction of a query for each."""
+
+    collection: str
+    fields: Index
+    ends: Sequence[tuple[bytes, bytes]]
+    descending: bool
+    limit: int
+
+
 class Rows(NamedTuple):
     lines: bytes
+    """For `Ranges`, with `BETWEEN_RANGES` between them. None of those come if it is cut short."""
     cut_short: bool = False
     """The page reached its size in bytes before its limit."""
 
 
-Read: TypeAlias = Get | Range | None
+Read: TypeAlias = Get | Range | Ranges | None
 """None asks only for an up-to-date catalog."""
 
 _Plan: TypeAlias = tuple[str, list[Any]]
@@ -90,6 +107,11 @@ def key_range(scan: Scan, after: Doc | None) -> tuple[bytes, bytes]:
         else:
             start = max(start, place + _PAST)
     return start, end
+
+
+def _padded(count: int) -> int:
+    """A power of two, so that there are few statements to prepare."""
+    return 1 << (count - 1).bit_length()
 
 
 class Reader:
@@ -149,6 +171,8 @@ class Reader:
                 if isinstance(read := reads[at], Range):
                     ordered = self._plan(read._replace(any_order=False))
                     answers[at] = self._run_alone(ordered, may_cut=True)
+                elif isinstance(read, Ranges):
+                    answers[at] = Rows(b"", cut_short=True)
                 else:
                     answers[at] = self._run_alone(plans[at], may_cut=False)
             # Read last: if it is still the catalog's, it was so for each of the reads.
@@ -157,11 +181,10 @@ class Reader:
             answers[at] = _NO_ROWS if text is None else Rows(text)
         return revision, answers
 
-    def _plan(self, read: Get | Range) -> _Plan:
+    def _plan(self, read: Get | Range | Ranges) -> _Plan:
         collection = self._catalog.collection(read.collection)
         if isinstance(read, Get):
-            # Padded to a power of two, so that there are few statements to prepare.
-            size = 1 << (len(read.keys) - 1).bit_length()
+            size = _padded(len(read.keys))
             padding = [None] * (size - len(read.keys))
             return (
                 "SELECT coalesce((SELECT body FROM documents WHERE collection = ? AND"
@@ -172,17 +195,24 @@ class Reader:
         if read.fields == PRIMARY:
             rows, number, pointer = _PRIMARY_RANGE, collection.id, "id"
         elif read.fields in collection.ready:
-            rows = _INDEX_RANGE.format("" if read.limit is None or read.any_order else _WITH_BODY)
+            keys_do = isinstance(read, Range) and (read.limit is None or read.any_order)
+            rows = _INDEX_RANGE.format("" if keys_do else _WITH_BODY)
             number, pointer = collection.ready[read.fields], "document"
         else:
             raise no_index(read.collection, read.fields)
+        order = f" ORDER BY ordered.key {'DESC' if read.descending else 'ASC'}"
+        if isinstance(read, Ranges):
+            size, ends = _padded(len(read.ends)), [key for pair in read.ends for key in pair]
+            rows += f" AND ordered.key >= column1 AND ordered.key < column2{order}"
+            sql = _EACH_RANGE.format(f"SELECT body FROM {rows} LIMIT ?", ",".join(["(?,?)"] * size))
+            return sql, [number, read.limit, *ends, *[None] * (2 * size - len(ends))]
         if read.limit is None and (read.start, read.end) == (b"", _PAST):
             # Comparing each key with the range's end would be a third of the work.
             return _COUNT.format(rows), [number]
         rows += " AND ordered.key >= ? AND ordered.key < ?"
         if read.limit is None:
             return _COUNT.format(rows), [number, read.start, read.end]
-        rows += f" ORDER BY ordered.key {'DESC' if read.descending else 'ASC'}"
+        rows += order
         if read.any_order:
             sql = _IN_FILE_ORDER.format(f"SELECT {pointer} FROM {rows}")
             return sql, [number, read.start, read.end, read.limit - 1] * 2

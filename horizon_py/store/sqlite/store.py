@@ -5,6 +5,7 @@ import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import lru_cache, partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple, TypedDict, TypeVar
 
@@ -30,7 +31,17 @@ from horizon_py.store.sqlite.catalog import UNREAD, Catalog
 from horizon_py.store.sqlite.commits import Commits
 from horizon_py.store.sqlite.feeds import Feeds
 from horizon_py.store.sqlite.lane import Lane
-from horizon_py.store.sqlite.reader import MAX_KEYS, Get, Range, Read, Reader, Rows, key_range
+from horizon_py.store.sqlite.reader import (
+    BETWEEN_RANGES,
+    MAX_KEYS,
+    Get,
+    Range,
+    Ranges,
+    Read,
+    Reader,
+    Rows,
+    key_range,
+)
 from horizon_py.store.sqlite.snapshot import snapshot_of
 from horizon_py.store.sqlite.writer import Job, Writer
 from horizon_py.store.transactions import Outcome, Status, Transaction, key_of_change
@@ -43,6 +54,7 @@ Page = TypeVar("Page", bound=Sequence[Doc])
 _POLL_SECONDS = 0.1
 _QUIET_SECONDS = 0.8
 _STEP_PAUSE_SECONDS = 0.004  # Longer than a writer in another process sleeps between two tries.
+_ROWS_OF_STARTS = 1024
 _MAX_PAGE_ROWS = 2048
 _LIGHT_PAGE_ROWS = 512
 _LONG_SCAN_ROWS = 256
@@ -176,17 +188,18 @@ class SqliteStore(Store):
         return [min(count, scan.limit or count) for scan, count in zip(scans, counts, strict=True)]
 
     async def _starts(self, collection: str, scans: Sequence[Scan]) -> list[tuple[list[Doc], bool]]:
-        found = await self._read_all(
-            [
-                _range(collection, scan, scan.after, min(scan.limit or scan.page, _MAX_PAGE_ROWS))
-                for scan in scans
-            ]
-        )
-        starts = []
-        for scan, rows in zip(scans, found, strict=True):
-            page = _page_decoder(scan.needed_fields())(rows.lines)
-            wanted = min(scan.limit or scan.page, _MAX_PAGE_ROWS)
-            starts.append((page, len(page) < wanted and not rows.cut_short))
+        reads: list[Ranges] = []
+        for (index, descending, limit), alike in groupby(scans, _start_kind):
+            ends = [key_range(scan, scan.after) for scan in alike]
+            step = max(_ROWS_OF_STARTS // limit, 1)
+            for at in range(0, len(ends), step):
+                reads.append(Ranges(collection, index, ends[at : at + step], descending, limit))
+        starts: list[tuple[list[Doc], bool]] = []
+        for read, rows in zip(reads, await self._read_all(reads), strict=True):
+            parts = [b""] * len(read.ends) if rows.cut_short else rows.lines.split(BETWEEN_RANGES)
+            for lines in parts:
+                page = _page_decoder(scans[len(starts)].needed_fields())(lines) if lines else []
+                starts.append((page, len(page) < read.limit and not rows.cut_short))
         return starts
 
     async def transact(self, transactions: Sequence[Transaction]) -> list[Outcome]:
@@ -339,6 +352,10 @@ class SqliteStore(Store):
             log.error("The embedded store %s failed: %s", self._path, cause)
         if isinstance(error, HorizonError) and error.code is Code.OUTCOME_UNKNOWN:
             self._feeds.lose_all(unavailable())
+
+
+def _start_kind(scan: Scan) -> tuple[Index, bool, int]:
+    return scan.index, scan.descending, min(scan.limit or scan.page, _MAX_PAGE_ROWS)
 
 
 def _range(
