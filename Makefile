@@ -3,19 +3,34 @@ PYTHON ?= python3
 BIN := .venv/bin
 PORT ?= 8181
 
-.PHONY: run test client soak bench
+.PHONY: run quick test test-all lint programs client soak bench
 
 run: .venv/.product
 	$(BIN)/hz serve examples/chat --secure no --create-secret --console yes --port $(PORT)
 
 # Many tests wait for other processes, so three at a time are what fills two cores.
-test: .venv/.tools node_modules/.package-lock.json
+PYTEST := $(BIN)/pytest -n 3 --dist loadfile
+
+quick: .venv/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(PYTEST) --quick
+
+test: programs lint
+	$(PYTEST)
+
+test-all: programs lint
+	$(PYTEST) --all-stores
+
+lint: .venv/.tools node_modules/.package-lock.json
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	npm run --silent check
-	$(BIN)/pytest -n 3 --dist loadfile
+
+programs:
+	tests/install-programs
 
 client: node_modules/.package-lock.json
 	npm run --silent build

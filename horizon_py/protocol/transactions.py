@@ -9,6 +9,8 @@ from horizon_py.query.values import Doc, Json, is_object
 
 TRANSACTION = "transaction"
 
+_SMALL_BYTES = 16 * 1024
+
 
 class WriteFailed(HorizonError):
     """One write has failed its whole transaction. Both numbers count from 0."""
@@ -39,7 +41,7 @@ def parse_transaction(options: Doc, limits: Limits, size: int = 0) -> list[Write
             raise HorizonError(
                 Code.TOO_MANY_DOCUMENTS, f"A transaction may change {most} documents."
             )
-        write.size = _size_of(write.data, size) if len(given) > 1 else size
+        write.size = _size_of(write.data, size) if size > _SMALL_BYTES else size // len(given)
     return writes
 
 

@@ -115,6 +115,30 @@ async def test_constraints_are_judged_at_the_end(serve):
     assert await admin.ids("members") == [] and await admin.ids("teams") == [1]
 
 
+async def test_the_document_at_fault_is_named_among_writes_of_one_kind(serve):
+    ann = await (await serve(SCHEMA)).user("ann")
+    teams = [("insert", "teams", {"id": n, "by": "ann"}, {"by": "ann"}) for n in range(700)]
+    for last, code in [
+        (("insert", "teams", {"by": "ann"}, {"by": "bob"}), "not_permitted"),
+        (("insert", "teams", {"by": "ann"}, {"id": 3, "by": "ann"}), "document_exists"),
+        (("insert", "seats", {"n": 1}, {"team": "nowhere"}), "bad_reference"),
+    ]:
+        frame = await answer_to(ann, transaction(*teams, last))
+        assert (frame["code"], frame["write"], frame["document"]) == (code, 700, 1)
+    results = await answer_to(ann, transaction(*teams))
+    assert [(len(one), one[0]["id"]) for one in results] == [(2, n) for n in range(700)]
+
+
+async def test_a_transaction_stops_reading_once_it_is_too_large(serve, monkeypatch):
+    gateway = await serve(SCHEMA, limits=Limits(max_transaction_size=10_000))
+    await gateway.admin.put("notes", *[{"id": n, "text": "x" * 100} for n in range(1000)])
+    read, get = [], gateway.store.get
+    monkeypatch.setattr(gateway.store, "get", lambda name, ids: read.extend(ids) or get(name, ids))
+    updates = [("update", "notes", {"id": n, "seen": True}) for n in range(1000)]
+    assert (await outcome(gateway.admin, *updates))[0] == "message_too_large"
+    assert len(read) < 1000
+
+
 async def test_a_rule_does_not_rest_on_a_row_that_breaks_a_constraint(serve):
     gateway = await serve(SCHEMA)
     ann, eve = await gateway.user("ann"), await gateway.user("eve")
