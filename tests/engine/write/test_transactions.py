@@ -126,7 +126,7 @@ async def test_the_document_at_fault_is_named_among_writes_of_one_kind(serve):
         frame = await answer_to(ann, transaction(*teams, last))
         assert (frame["code"], frame["write"], frame["document"]) == (code, 700, 1)
     results = await answer_to(ann, transaction(*teams))
-    assert [(len(one), one[0]["id"]) for one in results] == [(2, n) for n in range(700)]
+    assert [(len(one), one[0]["id"]) for one in results["data"]] == [(2, n) for n in range(700)]
 
 
 async def test_a_transaction_stops_reading_once_it_is_too_large(serve, monkeypatch):
