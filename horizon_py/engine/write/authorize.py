@@ -105,8 +105,10 @@ async def _unsound_ground(
     keeps a team from getting a second owner, a client could otherwise make itself one, act as that,
     and take the row away again.
     """
-    work, caller = enclosing.work, attempt.caller
-    places = {(attempt.collection, facts.case.draft.key), (USERS, caller.key or b"")}
+    work, draft = enclosing.work, facts.case.draft
+    places = {(USERS, attempt.caller.key or b"")}
+    if attempt.access.looks_at_documents(draft.rules(attempt.access)):
+        places.add((attempt.collection, draft.key))
     places &= work.changes.keys()
     for given in facts.known.values():
         for check in given.grounds:

@@ -100,6 +100,11 @@ class WriteAccess:
         self._readable = Readable(ruleset, principal, collection)
         self._minds_arrays = any(_array_effects(rule) for rule in (*self._allows, *self._denies))
 
+    def looks_at_documents(self, rules: list[Rule]) -> bool:
+        """Whether a condition or a validator may have a say in a write that these rules cover."""
+        is_plain = all(rule.where is rule.check is True and not rule.validator for rule in rules)
+        return bool(self._denies or self.checks) or not is_plain
+
     def covering(self, sent: Doc) -> list[Rule]:
         return [
             rule

@@ -54,6 +54,7 @@ Page = TypeVar("Page", bound=Sequence[Doc])
 _POLL_SECONDS = 0.1
 _QUIET_SECONDS = 0.8
 _STEP_PAUSE_SECONDS = 0.004  # Longer than a writer in another process sleeps between two tries.
+_BYTES_A_TURN = 256 * 1024
 _ROWS_OF_STARTS = 1024
 _MAX_PAGE_ROWS = 2048
 _LIGHT_PAGE_ROWS = 512
@@ -151,7 +152,11 @@ class SqliteStore(Store):
             rows = await self._running().reads.submit(
                 Get(collection, keys[start : start + MAX_KEYS])
             )
-            docs += _decode(rows.lines)
+            if len(rows.lines) <= _BYTES_A_TURN:
+                docs += _decode(rows.lines)
+                continue
+            async for lines in _in_turns(rows.lines):
+                docs += _decode(lines)
         return docs
 
     def scan(self, collection: str, scan: Scan) -> AsyncGenerator[list[Doc], None]:
@@ -200,6 +205,8 @@ class SqliteStore(Store):
             for lines in parts:
                 page = _page_decoder(scans[len(starts)].needed_fields())(lines) if lines else []
                 starts.append((page, len(page) < read.limit and not rows.cut_short))
+            if len(rows.lines) > _BYTES_A_TURN:
+                await asyncio.sleep(0)
         return starts
 
     async def transact(self, transactions: Sequence[Transaction]) -> list[Outcome]:
@@ -352,6 +359,16 @@ class SqliteStore(Store):
             log.error("The embedded store %s failed: %s", self._path, cause)
         if isinstance(error, HorizonError) and error.code is Code.OUTCOME_UNKNOWN:
             self._feeds.lose_all(unavailable())
+
+
+async def _in_turns(lines: bytes) -> AsyncIterator[memoryview]:
+    """Whole lines, a part in each turn of the event loop, since decoding all would hold it up."""
+    start = 0
+    while start < len(lines):
+        end = lines.find(b"\n", start + _BYTES_A_TURN) + 1 or len(lines)
+        yield memoryview(lines)[start:end]
+        start = end
+        await asyncio.sleep(0)
 
 
 def _start_kind(scan: Scan) -> tuple[Index, bool, int]:

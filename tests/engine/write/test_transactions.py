@@ -97,6 +97,8 @@ async def test_constraints_are_judged_at_the_end(serve):
     swap = [("update", "seats", {"id": "a", "n": 2}), ("update", "seats", {"id": "b", "n": 1})]
     assert await outcome(ann, swap[0]) == ("not_unique", 0)
     assert await outcome(ann, *swap) == "ok"
+    there_and_back = [("update", "seats", {"id": "a", "n": n}) for n in (1, 2)]
+    assert await outcome(ann, *there_and_back) == "ok"
     assert await outcome(ann, *[("insert", "seats", {"n": 3})] * 2) == ("not_unique", 0)
     child, parent = (
         ("update", "seats", {"id": "a", "team": 1}),
