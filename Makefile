@@ -10,11 +10,14 @@ run: .venv/.product
 
 # Many tests wait for other processes, so three at a time are what fills two cores.
 PYTEST := $(BIN)/pytest -n 3 --dist loadfile
+QUICK_TESTS := tests/rules tests/test_docs.py tests/api/test_atomic.py tests/engine/write \
+	tests/engine/live/test_live_rules.py tests/engine/read/test_queries.py \
+	tests/engine/read/test_filters.py tests/engine/read/test_withheld.py
 
 quick: .venv/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(PYTEST) --quick
+	$(PYTEST) -q $(QUICK_TESTS)
 
 test: programs lint
 	$(PYTEST)

@@ -6,7 +6,7 @@ Each public name is imported when it is first used, so that `hz` starts without 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BadRequest",
