@@ -2,8 +2,8 @@ import secrets
 
 import pytest
 
-from tests.faults.scale import SOAK
-from tests.faults.site import Site
+from tests.faults.scale import SOAK, scaled
+from tests.faults.site import OPEN_SCHEMA, Site
 from tests.support.rethinkdb import RethinkServer, r
 from tests.support.wire import eventually
 
@@ -44,6 +44,12 @@ def site(request):
     site = request.getfixturevalue("embedded" if request.param == "sqlite" else "clustered")
     site.kind = request.param
     return site
+
+
+@pytest.fixture(params=scaled(["plain"], ["plain", "transactions"]))
+def open_schema(request):
+    """The long run tries RethinkDB's outages both without its journal and with it."""
+    return "transactions = true\n" * (request.param == "transactions") + OPEN_SCHEMA
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 
 from tests.faults.conftest import rethinkdb_site
 from tests.faults.scale import SOAK, figure, scaled
-from tests.faults.site import OPEN_SCHEMA, bystander, converges
+from tests.faults.site import bystander, converges
 from tests.support.commands import free_port
 from tests.support.rethinkdb import RethinkServer, r
 from tests.support.wire import WireError, eventually
@@ -74,11 +74,11 @@ async def code_of(request):
 
 
 @pytest.fixture
-async def pair(start_node, new_site):
+async def pair(start_node, new_site, open_schema):
     """Two nodes, and a gateway whose tables are all on the first."""
     first = await start_node("first")
     site = new_site(first)
-    await site.serve()
+    await site.serve(open_schema)
     second = await start_node("second", "--join", f"127.0.0.1:{first.cluster_port}")
     await has_servers(first, 2)
     return first, second, site
@@ -112,7 +112,7 @@ async def test_nobody_notices_a_replica_that_builds_its_indexes(pair, new_site):
 
 
 @pytest.mark.timeout(400)
-async def test_a_stopped_node_takes_down_only_its_own_tables(pair, new_site):
+async def test_a_stopped_node_takes_down_only_its_own_tables(pair, new_site, open_schema):
     first, second, site = pair
     await place(first, "notes", "second")
     await ask(first, r.db("app").wait(timeout=60))
@@ -123,21 +123,23 @@ async def test_a_stopped_node_takes_down_only_its_own_tables(pair, new_site):
         await asyncio.to_thread(second.stop)
         await eventually(lambda: "does not answer for the table notes" in site.server.log, 60)
         latecomer = new_site(first)
-        await latecomer.serve()
+        await latecomer.serve(open_schema)
         clients = [client, await latecomer.connect()]
         for one in clients:
             assert await code_of(one.fetch("notes", **BY_KIND)) == "unavailable"
             assert await code_of(one.fetch("notes", find={"id": 1})) == "unavailable"
             assert await one.fetch("calm")
+        assert (await client.write("insert", "notes", {"id": 9}))[0]["code"] == "unavailable"
         assert "bystander" in await site.hz("export", "--collection", "calm")
         # New rules still arrive.
-        no_writes = {"rules": {"write_notes": r.literal()}}
-        await ask(first, r.table("hz_groups").get("default").update(no_writes))
+        assert await code_of(clients[1].fetch("users")) == "not_permitted"
+        new_rule = {"rules": {"read_users": {"template": "collection('users').anyRead()"}}}
+        await ask(first, r.table("hz_groups").get("default").update(new_rule))
 
-        async def is_refused():
-            return await code_of(clients[1].write("insert", "notes", {"id": 9})) == "not_permitted"
+        async def is_allowed():
+            return not await code_of(clients[1].fetch("users"))
 
-        await eventually(is_refused, 30)
+        await eventually(is_allowed, 30)
         await asyncio.to_thread(second.start)
         await ask(first, r.table("notes").wait(timeout=60))
         await ask(first, r.table("notes").insert({"id": 2, "kind": 1}))
@@ -191,7 +193,7 @@ class Relay:
 
 
 @pytest.mark.timeout(400)
-async def test_a_gateway_leaves_a_node_that_is_cut_off(start_node, new_site):
+async def test_a_gateway_leaves_a_node_that_is_cut_off(start_node, new_site, open_schema):
     relays, nodes = [Relay(free_port()) for _ in range(3)], []
     try:
         for number, relay in enumerate(relays):
@@ -201,7 +203,7 @@ async def test_a_gateway_leaves_a_node_that_is_cut_off(start_node, new_site):
             nodes.append(await start_node(f"node{number}", *flags, cluster_port=relay.target))
         await has_servers(nodes[0], 3)
         site = new_site(*nodes[:2])
-        await site.serve(OPEN_SCHEMA, "--replicas", 3)
+        await site.serve(open_schema, "--replicas", 3)
         await ask(nodes[0], r.db("app").wait(timeout=60))
         client = await site.connect()
         await client.put("notes", {"id": 1, "kind": 1})

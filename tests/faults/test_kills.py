@@ -2,15 +2,17 @@
 
 import asyncio
 import itertools
+import json
 import random
 import time
 from contextlib import asynccontextmanager, suppress
 
+from horizon_py.engine.write.constraints.cascades import MOST_ROWS
 from horizon_py.engine.write.importing import importing
 from horizon_py.protocol.limits import Limits
 from horizon_py.store.sqlite.store import SqliteStore
 from tests.faults.scale import SEED, figure, scaled
-from tests.faults.site import by_id
+from tests.faults.site import by_id, fill
 from tests.support.server import token_for
 from tests.support.wire import Client, eventually
 
@@ -71,12 +73,9 @@ async def test_every_acknowledged_write_outlives_the_gateway(site):
     figure(f"kills on {site.kind}", f"{kills} kills, {writes} acknowledged writes, none lost")
 
 
-async def test_a_kill_leaves_no_duplicate_no_held_value_and_no_orphan(site):
+async def test_a_kill_leaves_no_duplicate_and_holds_no_value(site):
     server = await site.serve(CONSTRAINED)
-    admin, names, tasks = await site.admin(), itertools.count(), range(1500)
-    await admin.put("spaces", {"id": 1}, {"id": 2})
-    await admin.put("tasks", *({"id": n, "ws": 1} for n in tasks), {"id": "kept", "ws": 2})
-    await admin.put("notes", *({"task": n} for n in tasks[::10]), {"id": "kept", "task": "kept"})
+    admin, names = await site.admin(), itertools.count()
 
     async def take_names():
         client = await Client.connect(server.url, token_for("admin"))
@@ -86,26 +85,61 @@ async def test_a_kill_leaves_no_duplicate_no_held_value_and_no_orphan(site):
         await client.close()
 
     takers = [asyncio.create_task(take_names()) for _ in range(8)]
-    first = await admin.watch("tasks", find={"id": 0})
     await eventually(lambda: admin.fetch("names", limit=1))
-    await admin.start({"type": "remove", "options": {"collection": "spaces", "data": [{"id": 1}]}})
-    await first.shows([])
     server.kill()
-    killed = time.monotonic()
     await asyncio.gather(*takers)
     await asyncio.to_thread(server.start)
 
-    admin = await site.admin()
-    assert await admin.ids("spaces") == [2]
-    left = len(await admin.ids("tasks")) - 1
-    wanted = range(next(names) // 2 + 1)
-    await admin.write("insert", "names", *({"name": name} for name in wanted))
+    admin, wanted = await site.admin(), range(next(names) // 2 + 1)
+    # A value that was still held would outlast this timeout.
+    said = await admin.write("insert", "names", *({"name": n} for n in wanted), timeout=3000)
+    assert {result.get("code") for result in said} == {None, "not_unique"}
     assert sorted(row["name"] for row in await admin.fetch("names")) == list(wanted)
-    for collection in ("tasks", "notes"):
-        await (await admin.watch(collection)).shows(["kept"])
-    seconds = time.monotonic() - killed
-    assert seconds < 60
+
+
+async def kill_in_a_cascade(site, tasks):
+    """Remove a space with so many tasks, and kill the gateway when the first of them has gone."""
+    server = await site.serve(CONSTRAINED)
+    admin = await site.admin()
+    await admin.put("spaces", {"id": 1}, {"id": 2})
+    await fill(admin, tasks, collection="tasks", ws=1)
+    await admin.put("tasks", {"id": "kept", "ws": 2})
+    await admin.put("notes", *({"task": n} for n in range(0, tasks, 10)))
+    await admin.put("notes", {"id": "kept", "task": "kept"})
+    first = await admin.watch("tasks", find={"id": 0})
+    await admin.start({"type": "remove", "options": {"collection": "spaces", "data": [{"id": 1}]}})
+    await first.shows([])
+    server.kill()
+
+
+async def test_a_cascade_of_ordinary_size_is_whole_after_a_kill(site):
+    await kill_in_a_cascade(site, scaled(1000, MOST_ROWS * 9 // 10))
+    # No gateway runs, so nothing but the first transaction has removed any row.
+    for collection, id in (("spaces", 2), ("tasks", "kept"), ("notes", "kept")):
+        assert await exported_ids(site, collection) == [id]
+
+
+async def test_a_larger_cascade_is_finished_after_a_kill(site):
+    await kill_in_a_cascade(site, MOST_ROWS + scaled(2500, 15_000))
+    assert await exported_ids(site, "spaces") == [2]
+    left = len(await exported_ids(site, "tasks")) - 1
+    assert left > 0
+    began = time.monotonic()
+    await asyncio.to_thread(site.server.start)
+    admin = await site.admin()
+
+    async def is_finished():
+        await asyncio.sleep(0.1)
+        return [await admin.ids(name, limit=2) for name in ("tasks", "notes")] == [["kept"]] * 2
+
+    await eventually(is_finished, 60)
+    seconds = time.monotonic() - began
     figure(f"a kill in a cascade on {site.kind}", f"{left} rows left, gone after {seconds:.0f} s")
+
+
+async def exported_ids(site, collection):
+    lines = (await site.hz("export", "--collection", collection)).splitlines()
+    return [json.loads(line)["id"] for line in lines]
 
 
 @asynccontextmanager

@@ -8,7 +8,7 @@ import pytest
 
 from tests.faults.conftest import rethinkdb_site
 from tests.faults.scale import figure, scaled, within
-from tests.faults.site import OPEN_SCHEMA, by_id, converges
+from tests.faults.site import by_id, converges
 from tests.support.commands import freeze
 from tests.support.rethinkdb import r
 from tests.support.server import token_for
@@ -94,8 +94,8 @@ async def all_converge(watches, client):
         assert await converges(watch, client, name, **options)
 
 
-async def test_sockets_and_watches_outlast_kills_and_freezes(fragile, own_rethinkdb):
-    await fragile.serve()
+async def test_sockets_and_watches_outlast_kills_and_freezes(fragile, own_rethinkdb, open_schema):
+    await fragile.serve(open_schema)
     reader = await fragile.connect()
     watches = await open_watches(reader)
     load = Load([await fragile.connect() for _ in range(3)])
@@ -126,9 +126,9 @@ async def test_sockets_and_watches_outlast_kills_and_freezes(fragile, own_rethin
 
 
 async def test_what_changed_during_an_outage_applies_before_anything_is_served(
-    fragile, own_rethinkdb
+    fragile, own_rethinkdb, open_schema
 ):
-    await fragile.serve(OPEN_SCHEMA + STAFF_RULE)
+    await fragile.serve(open_schema + STAFF_RULE)
     admin = await fragile.admin()
     names = ("deleted", "demoted", "kept")
     await admin.put("users", *({"id": name, "groups": ["staff"]} for name in names))
@@ -171,13 +171,13 @@ async def test_what_changed_during_an_outage_applies_before_anything_is_served(
 
 
 @pytest.mark.timeout(400)
-async def test_two_gateways_outlast_a_node_of_three(cluster, tmp_path):
+async def test_two_gateways_outlast_a_node_of_three(cluster, tmp_path, open_schema):
     sites = [
         rethinkdb_site(tmp_path / "first", *cluster),
         rethinkdb_site(tmp_path / "second", *reversed(cluster)),
     ]
     try:
-        await sites[0].apply(OPEN_SCHEMA, "--shards", 2, "--replicas", 3)
+        await sites[0].apply(open_schema, "--shards", 2, "--replicas", 3)
         await asyncio.gather(*(site.serve(None) for site in sites))
         with cluster[1].connect(db="app") as connection:
             r.db("app").wait(timeout=60).run(connection)

@@ -22,9 +22,12 @@ async def peak_memory(site, seconds):
     return max(samples)
 
 
-async def sockets_are_freed(site, before):
+async def all_is_freed(site, before):
+    """Fewer will do, since `before` may have counted a task of the server's start."""
+
     async def freed():
-        return (await site.metrics())["open_fds"] <= before["open_fds"]
+        now = await site.metrics()
+        return all(now[name] <= before[name] for name in ("open_fds", "tasks"))
 
     await eventually(freed, 30)
 
@@ -50,9 +53,9 @@ async def test_stalled_watchers_are_closed_and_freed(embedded):
         if not turn % 10:
             peak = max(peak, await site.memory())
     await watch.shows([{"id": 1, "turn": turns - 1}])
-    await site.shows(connections=1, watches=1, tasks=before["tasks"])
+    await site.shows(connections=1, watches=1)
     assert (await site.metrics())[SLOW_CLOSES] == len(stalled)
-    await sockets_are_freed(site, before)
+    await all_is_freed(site, before)
     growth = (peak - before["resident_memory_bytes"]) / MIB
     figure("4 stalled watchers", f"+{growth:.0f} MiB at the peak, {turns // 5} MB sent to each")
     assert growth < 4 * 16 + 40
@@ -85,8 +88,8 @@ async def test_a_stalled_fetch_ends_and_a_slow_one_does_not(embedded):
         rows += len((await slow.receive())["data"])
         await asyncio.sleep(0.7)
     await slow.close()
-    await embedded.shows(connections=0, tasks=before["tasks"])
-    await sockets_are_freed(embedded, before)
+    await embedded.shows(connections=0)
+    await all_is_freed(embedded, before)
 
 
 async def test_large_reads_go_at_the_readers_pace(site):
