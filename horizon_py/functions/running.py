@@ -14,14 +14,14 @@ from typing import Any
 import msgspec
 
 from horizon_py.api.declarations import BlockingCall, Call
-from horizon_py.api.errors import LimitExceeded, Refuse
+from horizon_py.api.errors import LimitExceeded, Refuse, Unavailable
 from horizon_py.api.queries import Database
 from horizon_py.api.values import from_wire, to_wire
 from horizon_py.engine.engine import Engine
 from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.write.transaction import OpenTransaction
 from horizon_py.engine.write.trusted import trusted_caller
-from horizon_py.errors import Code, HorizonError, internal_error
+from horizon_py.errors import Code, HorizonError, internal_error, unavailable
 from horizon_py.functions.local import Agent, Blocking
 from horizon_py.query.requests import Write
 from horizon_py.query.values import Json
@@ -181,6 +181,9 @@ class Run:
         except asyncio.CancelledError:
             raise
         except BaseException as error:  # Also `sys.exit()`, which would stop the event loop.
+            is_outage = isinstance(error, Unavailable) and error.code == Code.UNAVAILABLE
+            if is_outage and self.transaction:  # It has changed nothing, and can be sent again.
+                return None, unavailable()
             return None, Crash(label, error)
 
 

@@ -20,6 +20,15 @@ STAFF_RULE = """
 [groups.staff.rules.read]
 template = "collection('secrets').anyRead()"
 """
+READS_FOR_EVER = """
+from pathlib import Path
+from horizon_py import function
+
+@function(atomic=True)
+async def read(call, flag: str):
+    while await call.admin("users").find("admin").fetch():
+        Path(flag).touch()
+"""
 
 
 @pytest.fixture
@@ -205,3 +214,18 @@ async def test_two_gateways_outlast_a_node_of_three(cluster, tmp_path, open_sche
     finally:
         for site in sites:
             await site.close()
+
+
+async def test_an_outage_during_an_atomic_function_is_no_fault_of_its_code(
+    fragile, own_rethinkdb, tmp_path
+):
+    reached = tmp_path / "reached"
+    (functions := tmp_path / "functions.py").write_text(READS_FOR_EVER)
+    await fragile.serve("transactions = true", "--functions", functions)
+    admin = await fragile.admin()
+    answer = asyncio.create_task(admin.request("call", name="read", args={"flag": str(reached)}))
+    await eventually(reached.exists)
+    own_rethinkdb.kill()
+    with pytest.raises(WireError) as caught:
+        await answer
+    assert (caught.value.code, caught.value.frame["retry"]) == ("unavailable", True)
