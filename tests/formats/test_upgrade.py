@@ -208,8 +208,8 @@ async def test_apply_upgrades_for_a_gateway_that_may_make_no_table(
     async with new_gateway(project, on_rethinkdb, **account) as gateway:
         assert await gateway.admin.ids("boards") == ["kept"]
         assert await takes(gateway.admin, "Early") == "unavailable"
-        (complaint,) = [line for line in caplog.messages if "hz schema apply" in line]
-        assert "config" in complaint
+        (complaint,) = [line for line in caplog.messages if "ready for writes" in line]
+        assert "`config`" in complaint and "hz schema apply" in complaint
         apply = ("schema", "apply", "old.toml", *on_rethinkdb)
         assert "Applied to" in await asyncio.to_thread(hz, *apply, cwd=project)
         await finishes_the_cascade(gateway)

@@ -74,7 +74,8 @@ class Finisher:
                     await prepare_store(self._finder.documents.store, self._links())
                 except SetupError as error:
                     if self._obstacle != str(error):
-                        self._obstacle, advice = str(error), "`hz schema apply` can do it too."
+                        self._obstacle = str(error)
+                        advice = "Or run `hz schema apply` as a user who has the grants."
                         log.error("Cannot make the store ready for writes: %s %s", error, advice)
                     raise unavailable() from None
                 await self._finder.catalog.refresh()
