@@ -21,11 +21,16 @@ PAUSE_SECONDS = scaled(1.5, 10)
 ANSWERS_BETWEEN_FAULTS = scaled(3, 20)
 RACERS = 20
 WITHOUT_RANGE_CHECKS = """
-from horizon_py.engine.write.overlay import Overlay
-from horizon_py.engine.write.questions import Lookup
+from horizon_py.store.history import History
 
-Overlay._note = lambda self, check: None
-Lookup.checks = lambda self, found=None: []
+check = History.check
+
+def check_only_rows(self, transactions):
+    for transaction in transactions:
+        transaction.checks = []
+    return check(self, transactions)
+
+History.check = check_only_rows
 """
 
 
