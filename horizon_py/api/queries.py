@@ -7,6 +7,7 @@ from typing import Any, Literal, Protocol, Self, TypeAlias, overload
 from msgspec import Struct
 
 from horizon_py.api.errors import Error
+from horizon_py.api.included import Included
 from horizon_py.api.results import result_from, selector
 from horizon_py.api.rows import Rows
 from horizon_py.api.transactions import Transaction
@@ -36,10 +37,36 @@ class Transport(Protocol):
         """What the user's code gets: the awaitable itself or, on a thread, its result."""
 
 
+class _Channel:
+    """A transport whose writes leave out what its reads have included."""
+
+    def __init__(self, transport: Transport, included: Included) -> None:
+        self._transport = transport
+        self.included = included
+        self.blocks = transport.blocks
+
+    async def request(self, kind: str, options: Doc) -> list[Json]:
+        if kind == "transaction":
+            writes = [
+                write | {"options": self.included.left_out(write["type"], write["options"])}
+                for write in options["writes"]
+            ]
+            options = options | {"writes": writes}
+        elif kind != "query":
+            options = self.included.left_out(kind, options)
+        return await self._transport.request(kind, options)
+
+    def subscribe(self, options: Doc) -> Frames:
+        return self._transport.subscribe(options)
+
+    def run(self, work: Awaitable[Any]) -> Any:
+        return self._transport.run(work)
+
+
 class Query:
     """A read. Each step gives a new query, and the server says which steps do not go together."""
 
-    def __init__(self, transport: Transport, options: Doc) -> None:
+    def __init__(self, transport: _Channel, options: Doc) -> None:
         self._transport = transport
         self._options = options
 
@@ -166,12 +193,15 @@ class Query:
                     shown = rows
                 if raw:
                     for change in changes:
+                        if row := change.get("new_val"):
+                            self._transport.included.note([row], self._options)
                         yield from_wire(change, versions)
                 elif (changed := changed or bool(changes)) and not frame.get("more"):
                     changed = False
                     yield self._present(rows.all(), versions)
 
     def _present(self, rows: list[Doc], versions: bool) -> Any:
+        self._transport.included.note(rows, self._options)
         if "aggregate" in self._options:
             return from_wire(rows[0].get("value")) if rows else None
         if "find" in self._options:
@@ -256,8 +286,9 @@ class Collection(Query):
 class Database:
     """Call it with a collection's name to begin a query or a write."""
 
-    def __init__(self, transport: Transport) -> None:
-        self._transport = transport
+    def __init__(self, transport: Transport, included: Included | None = None) -> None:
+        """Two that share `included` can write back each other's rows."""
+        self._transport = _Channel(transport, included or Included())
 
     def __call__(self, collection: str) -> Collection:
         return Collection(self._transport, {"collection": collection})

@@ -9,7 +9,7 @@ from horizon_py.query.values import VERSION, Doc, is_object
 
 def selector(id_or_fields: Any) -> Doc:
     wire = to_wire(id_or_fields)
-    return wire if is_object(wire) else {"id": wire}
+    return wire if is_object(wire) and "$hz_outer$" not in wire else {"id": wire}
 
 
 def result_from(item: Doc) -> Doc | Error:
