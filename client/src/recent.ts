@@ -5,7 +5,7 @@ export function makeRecent<Value>(size: number) {
   let newer = new Map<string, Value>();
   let older = newer;
   return {
-    get: (key: string) => newer.get(key) ?? older.get(key),
+    get: (key: string) => (newer.has(key) ? newer : older).get(key),
     set(key: string, value: Value): void {
       if (newer.size >= size) [older, newer] = [newer, new Map()];
       newer.set(key, value);

@@ -42,6 +42,18 @@ async def test_what_the_app_itself_puts_under_an_included_name_is_written(tab):
     """) == {"id": "a", "n": 1, "parent": "b", "count": 2, "twins": ["b"]}
 
 
+async def test_an_included_value_that_the_app_has_stored_stays(tab):
+    assert await tab.run(f"""{WITH_INCLUDES}
+        await notes.update({{id: "a", count: (await query.fetch()).count}});
+        const counted = notes.find("a").pluck("id").include({{all: notes.count()}});
+        await notes.update(await counted.fetch());
+        const stored = await notes.find("a").fetch();
+        await query.fetch();
+        await notes.replace({{...stored, n: 2}});
+        return notes.find("a").fetch();
+    """) == {"id": "a", "n": 2, "parent": "b", "count": 2, "all": 2}
+
+
 async def test_a_stored_field_that_an_include_hides_is_never_lost(tab):
     code, message, updated, replaced = await tab.run("""
         await notes.store([{id: "a", parent: "b"}, {id: "b"}]);

@@ -15,7 +15,10 @@ interface Origin {
   include: Record<string, Read>;
 }
 
-const origins = makeRecent<Origin>(50000);
+/** Null for a value that a read has shown to be stored as well, so that it must stay. */
+const origins = makeRecent<Origin | null>(50000);
+/** For each collection, the names under which something was included. */
+const includedNames = new Map<string, Set<string>>();
 
 /** Enough of an included value to tell it from one that the app has put in its place. */
 function outline(value: Wire): Wire {
@@ -30,11 +33,21 @@ const keyFor = (collection: string, row: Row, name: string) =>
   );
 
 /** The app is being given this row of the read. */
-export function noteIncluded(row: Row, { collection = "", include }: Partial<Read>): void {
-  if (!include) return;
+export function noteIncluded(row: Row, read: Partial<Read>): void {
+  const { collection = "", include = {} } = read;
+  if (!read.include && !includedNames.has(collection)) return;
+  const names = includedNames.get(collection) ?? new Set();
+  includedNames.set(collection, names);
+  for (const name of Object.keys(include)) names.add(name);
   const isOwn = (name: string) => name !== VERSION && !Object.hasOwn(include, name);
   const origin = { fields: Object.keys(row).filter(isOwn), include };
-  for (const name of Object.keys(include)) origins.set(keyFor(collection, row, name), origin);
+  // `pluck("id")` gives no row to write back, but values that are meant to be stored.
+  if (read.aggregate || (read.pluck && origin.fields.length < 2)) return;
+  for (const name of names) {
+    if (!(name in row)) continue;
+    const key = keyFor(collection, row, name);
+    origins.set(key, isOwn(name) || origins.get(key) === null ? null : origin);
+  }
 }
 
 /** `document` is the app's `given` in wire form. */
