@@ -36,6 +36,7 @@ MOST_LEVELS: Final = 32
 clock: ContextVar[Callable[[], float]] = ContextVar("clock", default=time.time)
 
 _HALF_A_TICK = 0.0005
+_FEW_ITEMS = 10
 _SIZED = (str, list, dict)
 
 
@@ -160,9 +161,13 @@ class Contains(_Node, frozen=True):
 
     def holds(self, value: Json, doc: Json, facts: Facts) -> bool:
         items, item = lookup(value, self.path), self.item
-        if type(items) is list and items and item is not False:
+        if type(items) is list:
             try:
-                if item is True or _some_item(item, items, doc, facts):
+                if type(item) is Member and len(items) < _FEW_ITEMS:  # The usual case: tags.
+                    for each in items:
+                        if item.holds(each, doc, facts):
+                            return True
+                elif _some_item(item, items, doc, facts):
                     return True
             except Overdrawn:
                 return _deferred(self, value, doc)
@@ -279,13 +284,13 @@ def holds_quickly(condition: Condition, doc: Json) -> bool | None:
         meter.reset(outer)
 
 
-def _some_item(test: Node, items: list[Json], doc: Json, facts: Facts) -> bool:
-    gauge, kind = meter.get(), type(test)
-    steps = STEPS_A_TEST if kind is Member or kind is Test else STEPS_A_TEST * len(nodes(test))
+def _some_item(test: Condition, items: list[Json], doc: Json, facts: Facts) -> bool:
+    if isinstance(test, bool):
+        return test and bool(items)
+    spend = meter.get().spend
+    steps = STEPS_A_TEST if type(test) in (Member, Test) else STEPS_A_TEST * len(nodes(test))
     for item in items:
-        gauge.left -= steps  # As `spend`, whose call would cost a third of what the test does.
-        if gauge.left < 0:
-            gauge.overdrawn(steps)
+        spend(steps)
         if test.holds(item, doc, facts):
             return True
     return False
