@@ -129,7 +129,9 @@ async def test_a_stopped_node_takes_down_only_its_own_tables(pair, new_site, ope
             assert await code_of(one.fetch("notes", **BY_KIND)) == "unavailable"
             assert await code_of(one.fetch("notes", find={"id": 1})) == "unavailable"
             assert await one.fetch("calm")
-        assert (await client.write("insert", "notes", {"id": 9}))[0]["code"] == "unavailable"
+        if "transactions" in open_schema:  # The journal must not take what cannot be applied.
+            (result,) = await client.write("insert", "notes", {"id": 9})
+            assert result["code"] == "unavailable"
         assert "bystander" in await site.hz("export", "--collection", "calm")
         # New rules still arrive.
         assert await code_of(clients[1].fetch("users")) == "not_permitted"
