@@ -111,6 +111,7 @@ async def perform(scene, script, side):
             heard[asked] = Heard(watch.changes, _error(watch.error), _rows(watch))
             watch.changes = []
     await frames.disconnect(gateway)
+    gateway.admin.frames.clear()  # Or a long run would keep every row that it ever loaded.
     return transcript
 
 
