@@ -164,7 +164,9 @@ class Run:
     async def _guarded(
         self, label: str, code: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> tuple[Any, HorizonError | None]:
-        user = from_wire(msgspec.json.decode(self.user.principal.context))
+        # In a transaction, an earlier write or hook may have changed the user's own document.
+        changed = self.transaction and self.transaction.enclosing.principal_of(self.user)
+        user = from_wire(msgspec.json.decode((changed or self.user.principal).context))
         agents = (self.user, self._admin)
         try:
             # A decorator's plain wrapper around an `async def` only hands its coroutine on.

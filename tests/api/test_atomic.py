@@ -227,10 +227,16 @@ async def test_each_limit_is_a_clear_refusal_even_if_the_code_catches_it(serve, 
     limits = Limits(max_transaction_reads=50, max_transaction_writes=5, max_transaction_size=900)
     hz = await connect(await serve(SCHEMA, limits=limits), "admin")
     await hz("tickets").insert([{}] * 60)
+
+    async def nested(db):
+        async with db.transaction() as tx:
+            tx("log").insert({"text": "x" * 900})
+
     for excess, message in [
         (lambda db: db("tickets").fetch(), "may read 50 rows"),
         (lambda db: db("log").insert([{}] * 5), "may change 5 documents"),
         (lambda db: db("log").insert({"text": "x" * 900}), "may store 900 bytes"),
+        (nested, "may store 900 bytes"),
     ]:
         for catches in (False, True):
 

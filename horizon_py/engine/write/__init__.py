@@ -16,6 +16,7 @@ stages again, in turn with others that lost at the same place (see `state/turns.
 In a plain write, each document is a transaction of its own. Inside an `OpenTransaction`, which is
 an atomic function, an atomic hook or a client's `transaction`, documents take the same stages. But
 they read through that transaction's changes, and are committed to it in place of the store.
+Its constraints wait for its end, and `grounds.py` keeps a user from profiting by that.
 
 Around that path, `finishing.py` goes on with large cascades, `renames.py` and `upgrade.py` keep
 their records good, and `rehearsal.py` judges a transaction for the tools without committing it.

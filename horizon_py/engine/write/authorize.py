@@ -3,9 +3,9 @@
 from collections.abc import Awaitable, Sequence
 from typing import TypeAlias
 
-from horizon_py.engine.write.constraints.checking import first_violations
+from horizon_py.engine.write.grounds import Grounds
 from horizon_py.engine.write.questions import Answer, Question, answer
-from horizon_py.engine.write.scope import Attempt, Enclosing
+from horizon_py.engine.write.scope import Attempt
 from horizon_py.engine.write.work import Allowed, Decided, Loaded
 from horizon_py.errors import Code, HorizonError
 from horizon_py.protocol.frames import encode
@@ -17,7 +17,7 @@ from horizon_py.rules.model.binding import Unanswered
 from horizon_py.rules.model.conditions import Exists
 from horizon_py.rules.model.validator import Validator
 from horizon_py.store.base import USERS
-from horizon_py.store.transactions import Change
+from horizon_py.store.transactions import Change, Place
 
 _Verdict: TypeAlias = list[Permit] | Refusal | HorizonError
 """The rules that may yet allow a write, of which the first is being tried, or why none does."""
@@ -51,10 +51,11 @@ class _Facts:
 async def authorize(attempt: Attempt, cases: Sequence[Loaded | Decided]) -> list[Allowed | Decided]:
     facts = [_Facts(case) for case in cases if isinstance(case, Loaded)]
     verdicts = await _test_conditions(attempt, facts)
-    if (enclosing := attempt.scope.enclosing) and not attempt.access.principal.trusted:
-        for known in facts:
-            if error := await _unsound_ground(attempt, enclosing, known):
-                verdicts[known.case] = error
+    if grounds := Grounds.of(attempt):
+        for each in facts:
+            checks = [check for given in each.known.values() for check in given.grounds]
+            if error := await grounds.fault(_rows_judged(attempt, each.case), checks):
+                verdicts[each.case] = error
     if attempt.access.checks or any(map(_needs_validators, verdicts.values())):
         with attempt.scope.contender.running_code():
             await _run_validators(attempt, verdicts)
@@ -96,27 +97,15 @@ async def _test_conditions(attempt: Attempt, asking: list[_Facts]) -> dict[Loade
     return verdicts
 
 
-async def _unsound_ground(
-    attempt: Attempt, enclosing: Enclosing, facts: _Facts
-) -> HorizonError | None:
-    """The constraint that is broken by a row of the transaction's own which the verdict rests on.
+def _rows_judged(attempt: Attempt, case: Loaded) -> list[Place]:
+    """Its user's, and its own if the rules look at it or take it for new.
 
-    Constraints wait for the end of a transaction, but a rule may count on them. Where only `unique`
-    keeps a team from getting a second owner, a client could otherwise make itself one, act as that,
-    and take the row away again.
+    Else a row that `restrict` keeps could be removed and made anew, in place of an update.
     """
-    work, draft = enclosing.work, facts.case.draft
-    places = {(USERS, attempt.caller.key or b"")}
-    if attempt.access.looks_at_documents(draft.rules(attempt.access)):
-        places.add((attempt.collection, draft.key))
-    places &= work.changes.keys()
-    for given in facts.known.values():
-        for check in given.grounds:
-            places.update(work.breaking(check))
-    if not places:
-        return None
-    found = await first_violations(enclosing.beneath, attempt.links, {work: sorted(places)})
-    return found[work].error if found else None
+    rows, access = [(USERS, attempt.caller.key or b"")], attempt.access
+    if case.proposal.before is None or access.looks_at_documents(case.draft.rules(access)):
+        rows.append((attempt.collection, case.draft.key))
+    return rows
 
 
 def _needs_validators(verdict: _Verdict) -> bool:

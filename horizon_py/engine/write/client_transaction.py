@@ -11,7 +11,6 @@ from horizon_py.errors import Code, HorizonError
 from horizon_py.protocol.transactions import WriteFailed
 from horizon_py.query.requests import Write
 from horizon_py.query.values import Doc
-from horizon_py.store.base import USERS
 from horizon_py.store.transactions import Change
 
 
@@ -81,11 +80,7 @@ def _failed(error: HorizonError, writes: Sequence[Write], document: int) -> Hori
 
 
 def _runs(writes: Sequence[Write]) -> Iterator[tuple[int, list[Write]]]:
-    """Neighbours that can be made as one list, in one trip to the store, and the first's number.
-
-    Each document of a list sees those before it. But all are judged for the user as they were at
-    its start, so a write to `users` stays alone.
-    """
+    """Neighbours that can be one list, in one trip to the store, and the first's number."""
     first = 0
     for end in range(1, len(writes) + 1):
         if end == len(writes) or not _are_alike(writes[first], writes[end]):
@@ -94,4 +89,4 @@ def _runs(writes: Sequence[Write]) -> Iterator[tuple[int, list[Write]]]:
 
 
 def _are_alike(a: Write, b: Write) -> bool:
-    return a.collection == b.collection != USERS and (a.verb, a.returning) == (b.verb, b.returning)
+    return (a.collection, a.verb, a.returning) == (b.collection, b.verb, b.returning)

@@ -58,14 +58,17 @@ def submission_of(
     return Submission(works, began, standing.caller.key, standing.outdated, tell), size
 
 
-def commit_into(enclosing: Work, works: Sequence[Work]) -> list[Outcome]:
-    """The works were done side by side, so stop at one that an earlier one bears on."""
+def commit_into(enclosing: Work, works: Sequence[Work], user: bytes | None) -> list[Outcome]:
+    """The works were done side by side, so stop at one that an earlier one bears on.
+
+    All of them rest on the document of the `user` too.
+    """
     made = ChangeSet()
     collections: set[str] = set()
     for number, work in enumerate(works):
         if collections:
             reads = ReadSet(work.rows_read, work.checks)
-            if any(reads.broken_by(collection, made) for collection in collections):
+            if (USERS, user) in made.changes or any(reads.broken_by(c, made) for c in collections):
                 return [Status.COMMITTED] * number
         enclosing.absorb(work)
         for place, change in work.changes.items():

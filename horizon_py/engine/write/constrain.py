@@ -32,6 +32,7 @@ async def constrain(attempt: Attempt, cases: Sequence[Allowed | Decided]) -> lis
             break
     if decided and decided[0].draft.verb == "remove":
         decided = await _cascade(attempt, decided)
+        await end_logins(attempt.scope.finder, [case.work for case in decided])
     if not attempt.scope.is_final:
         return decided
     works = [case.work for case in decided if case.work.changes]
@@ -48,27 +49,31 @@ async def finish(finder: Finder, links: Links, works: Sequence[Work]) -> Mapping
     violations = await first_violations(finder, links, {work: work.changes for work in works})
     for work in works:
         if work not in violations:
-            await complete(finder, work)
+            work.drop_empty_changes()
     return violations
 
 
-async def complete(finder: Finder, work: Work) -> None:
-    """Leave just the net changes, and end the logins of removed users in the same commit.
+async def end_logins(finder: Finder, works: Sequence[Work]) -> None:
+    """Of the users whom these remove, in the same commit, even if that makes the user again.
 
     So no kill can leave a token that counts for the id's next user. Without transactions, gateways
     do that when they hear of the removal.
     """
-    work.drop_empty_changes()
-    removed_users = [p for p, change in work.changes.items() if p[0] == USERS and not change.new]
-    if not (removed_users and finder.documents.store.has_transactions):
+    removed = [
+        (work, place, old["id"])
+        for work in works
+        for place, (old, new) in work.changes.items()
+        if place[0] == USERS and old and not new
+    ]
+    if not (removed and finder.documents.store.has_transactions):
         return
-    ids = [(work.changes[place].old or {})["id"] for place in removed_users]
-    accounts = await finder.documents.get_each(LOGINS, list(map(account_id, ids)))
-    for user, id, account in zip(removed_users, ids, accounts, strict=True):
+    accounts = await finder.documents.get_each(LOGINS, [account_id(id) for _, _, id in removed])
+    for (work, user, id), account in zip(removed, accounts, strict=True):
+        place = LOGINS, id_key(account_id(id))
         if (marked := mark_removed(account, id, time.time())) != account:
-            place = LOGINS, id_key(account_id(id))
             work.rows_read.add(place)
             work.change(place, Change(account, marked), work.causes[user])
+            work.cascade_rows += 1
 
 
 def _cause(attempt: Attempt, draft: Draft) -> Cause:

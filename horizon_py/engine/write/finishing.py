@@ -16,7 +16,7 @@ from horizon_py.engine.read.finder import Finder
 from horizon_py.engine.state.guard import Guard
 from horizon_py.engine.state.turns import Contender
 from horizon_py.engine.write.commit import Standing, submission_of
-from horizon_py.engine.write.constrain import complete
+from horizon_py.engine.write.constrain import end_logins
 from horizon_py.engine.write.constraints.cascades import Allowance, Cascade
 from horizon_py.engine.write.constraints.links import Links
 from horizon_py.engine.write.constraints.unfinished import ALL_CASCADES, JOBS
@@ -132,7 +132,8 @@ class Finisher:
                 standing = Standing.of(self._guard, trusted_caller())
                 work = await self._next_part(records, cause)
                 left = _records_in(work)
-                await complete(self._finder, work)
+                await end_logins(self._finder, [work])
+                work.drop_empty_changes()
                 submission = submission_of(standing, [work], contender.began, self._committed)
                 (outcome,) = await committer.submit(*submission)
                 if isinstance(outcome, HorizonError):

@@ -12,6 +12,7 @@ from horizon_py.engine.write.constrain import constrain
 from horizon_py.engine.write.constraints.links import Links
 from horizon_py.engine.write.drafts import Draft
 from horizon_py.engine.write.finishing import Finisher
+from horizon_py.engine.write.grounds import Grounds
 from horizon_py.engine.write.hooks import NO_HOOKS, Hooks, OpenHook, run_hooks
 from horizon_py.engine.write.load import Guesses, load
 from horizon_py.engine.write.scope import Attempt, Scope
@@ -19,8 +20,6 @@ from horizon_py.engine.write.work import Decided, Work
 from horizon_py.errors import HorizonError
 from horizon_py.rules.judge.access import Refusal
 from horizon_py.rules.judge.writes import WriteAccess, authorize_write
-from horizon_py.rules.model.principal import Principal
-from horizon_py.store.base import USERS
 from horizon_py.store.transactions import Change, Conflict, Outcome, Status
 
 Result: TypeAlias = Change | HorizonError | Refusal | Conflict | None
@@ -51,9 +50,9 @@ class Pipeline:
     def access(self, scope: Scope, caller: Caller, collection: str, verb: str) -> WriteAccess:
         """Raises `Refusal` if the rules could allow no document, or `HorizonError`."""
         self.guard.check(caller)
-        principal = caller.principal
-        if scope.enclosing and caller.key and not principal.trusted:
-            principal = _after_own_changes(principal, scope.enclosing.work, caller.key)
+        principal = scope.enclosing.principal_of(caller) if scope.enclosing else caller.principal
+        if principal is None:
+            raise Refusal("the transaction has removed its own user")
         return authorize_write(self.guard.ruleset, principal, collection, verb)
 
     async def attempt(
@@ -81,6 +80,8 @@ class Pipeline:
         if hooks.before:
             allowed = await run_hooks(attempt, hooks, allowed, self._open_hook)
         decided = await constrain(attempt, allowed)
+        if self.hooks and (grounds := Grounds.of(attempt)):
+            decided = [await _if_sound(grounds, case, hooks) for case in decided]
         return await self._commit(attempt, standing, decided, guessed)
 
     def submit(
@@ -104,7 +105,7 @@ class Pipeline:
         outcomes: Sequence[Outcome]
         if enclosing := attempt.scope.enclosing:
             attempt.scope.check_open()
-            outcomes = commit_into(enclosing.work, works)
+            outcomes = commit_into(enclosing.work, works, attempt.caller.key)
         elif len(works) == 1 and _rests_on_one_read(works[0]):
             outcomes = [standing.outdated() or Status.COMMITTED]
         else:
@@ -137,6 +138,18 @@ def _without_guesses(drafts: Sequence[Draft]) -> list[Result]:
     return []
 
 
+async def _if_sound(grounds: Grounds, case: Decided, hooks: Hooks) -> Decided:
+    """A hook may count on the constraints, for what it reads and for the row that it acts on.
+
+    So no later write or cascade may take an unsound row away, and leave what its hook has done.
+    """
+    work = case.work
+    if not (hooks.before or work.cascade_rows):
+        return case
+    fault = await grounds.fault(work.rows_read, work.checks if hooks.before else ())
+    return Decided.failed(case, fault) if fault else case
+
+
 def _is_unready(case: Decided, guessed: set[Draft]) -> bool:
     """Whether it must wait, or has failed in a way that a wrong guess may be to blame for."""
     if isinstance(case.verdict, Change | Conflict):
@@ -157,12 +170,3 @@ def _result(case: Decided, outcome: Outcome, was_guessed: bool) -> Result:
         case.draft.may_guess = False
         return None
     return outcome
-
-
-def _after_own_changes(principal: Principal, work: Work, key: bytes) -> Principal:
-    """A write sees those before it in its transaction, also one to the writer's own document."""
-    if (change := work.changes.get((USERS, key))) is None:
-        return principal
-    if change.new is None:
-        raise Refusal("the transaction has removed its own user")
-    return Principal(change.new, principal.provider, principal.claims, principal.login)

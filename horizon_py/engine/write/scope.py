@@ -13,6 +13,8 @@ from horizon_py.engine.write.work import Work
 from horizon_py.errors import Code, HorizonError
 from horizon_py.rules.judge.writes import WriteAccess
 from horizon_py.rules.model.conditions import clock
+from horizon_py.rules.model.principal import Principal
+from horizon_py.store.base import USERS
 
 
 class Enclosing(msgspec.Struct, frozen=True):
@@ -21,8 +23,21 @@ class Enclosing(msgspec.Struct, frozen=True):
     work: Work
     beneath: Finder
     """Reads without that work's changes."""
+    outer: "Enclosing | None"
+    """The larger one that it is part of, as a hook's is of a client's."""
     is_rehearsal: bool = False
     """Whether it only stands in for the store, so that each document is judged as if alone."""
+
+    def principal_of(self, caller: Caller) -> Principal | None:
+        """With the changes so far to the user's own document. None if that has been removed."""
+        principal = caller.principal
+        if caller.key is None or principal.trusted:
+            return principal
+        if (change := self.work.changes.get((USERS, caller.key))) is None:
+            return self.outer.principal_of(caller) if self.outer else principal
+        if change.new is None:
+            return None
+        return Principal(change.new, principal.provider, principal.claims, principal.login)
 
 
 class Scope(msgspec.Struct):
@@ -45,13 +60,15 @@ class Scope(msgspec.Struct):
             raise HorizonError(Code.BAD_REQUEST, "The transaction has ended.")
 
     def passed_limit(self) -> HorizonError | None:
-        """For the enclosing transaction's changes. Cascades do not count: they stop themselves."""
+        """Of the enclosing transaction. Cascades do not count: they stop themselves."""
         if self.enclosing is None or self.enclosing.is_rehearsal:
             return None
         work, limits = self.enclosing.work, self.finder.limits
         if len(work.changes) - work.cascade_rows > (most := limits.max_transaction_writes):
             message = f"A transaction may change {most} documents."
             return HorizonError(Code.TOO_MANY_DOCUMENTS, message)
+        if len(work.checks) - work.cascade_rows > (most := limits.max_transaction_reads):
+            return too_many_reads(most)
         if max(work.size, work.old_size - CASCADE_BYTES) > (most := limits.max_transaction_size):
             message = f"A transaction may store {most} bytes, and replace or remove as many."
             return HorizonError(Code.MESSAGE_TOO_LARGE, message)
@@ -61,6 +78,10 @@ class Scope(msgspec.Struct):
     def is_final(self) -> bool:
         """Whether each document is a whole transaction, at whose end the constraints are judged."""
         return self.enclosing is None or self.enclosing.is_rehearsal
+
+
+def too_many_reads(most: int) -> HorizonError:
+    return HorizonError(Code.TOO_MANY_ROWS, f"A transaction may read {most} rows.")
 
 
 class Attempt(msgspec.Struct, frozen=True):

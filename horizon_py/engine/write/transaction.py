@@ -26,9 +26,9 @@ from horizon_py.engine.write.constrain import finish
 from horizon_py.engine.write.overlay import Overlay
 from horizon_py.engine.write.pipeline import Pipeline
 from horizon_py.engine.write.request import WriteRequest
-from horizon_py.engine.write.scope import Enclosing, Scope, StoppedClock
+from horizon_py.engine.write.scope import Enclosing, Scope, StoppedClock, too_many_reads
 from horizon_py.engine.write.work import Cause, Work
-from horizon_py.errors import Code, HorizonError, no_transactions
+from horizon_py.errors import HorizonError, no_transactions
 from horizon_py.query.requests import Read, Write
 from horizon_py.query.values import Doc
 from horizon_py.rules.model.conditions import now
@@ -60,9 +60,10 @@ class OpenTransaction:
         """Set once it has grown too large. It cannot commit then, whatever its code does."""
         beneath = around.finder
         self._time = around.time or now()
+        self.enclosing = Enclosing(work, beneath, around.enclosing, is_rehearsal)
         self.scope = Scope(
             Finder(Overlay(beneath.documents, work), beneath.catalog, beneath.limits),
-            Enclosing(work, beneath, is_rehearsal),
+            self.enclosing,
             around.budget,
             around.contender,
             self._time,
@@ -74,9 +75,8 @@ class OpenTransaction:
     @property
     def finder(self) -> Finder:
         """Makes a check of each read. Use it only inside `step`."""
-        beneath = (
-            self._beneath
-        )  # Keeping the result here would make a cycle, which is slow to free.
+        # Keeping the result here would make a cycle, which is slow to free.
+        beneath = self._beneath
         checked = Overlay(beneath.documents, self.work, self._count_rows)
         return Finder(checked, beneath.catalog, beneath.limits)
 
@@ -127,11 +127,13 @@ class OpenTransaction:
         """A transaction inside this one, whose changes count only if it ends without an error."""
         async with self.step():
             inner = Work(self.work.since)
+            transaction = OpenTransaction(self._pipeline, self.scope, inner)
             try:
-                async with OpenTransaction(self._pipeline, self.scope, inner) as transaction:
+                async with transaction:
                     yield transaction
             except BaseException:
                 inner.drop_changes()
+                self.passed_limit = transaction.passed_limit
                 raise
             finally:
                 self.scope.check_open()
@@ -140,7 +142,7 @@ class OpenTransaction:
     def _count_rows(self, count: int) -> None:
         self._rows_read += count
         if self._rows_read > (most := self._beneath.limits.max_transaction_reads):
-            error = HorizonError(Code.TOO_MANY_ROWS, f"A transaction may read {most} rows.")
+            error = too_many_reads(most)
             self.passed_limit = self.passed_limit or (None if self.scope.is_final else error)
         self._check_limits()
 
