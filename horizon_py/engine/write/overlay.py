@@ -8,6 +8,7 @@ from contextlib import aclosing
 from msgspec.structs import replace
 
 from horizon_py.engine.state.documents import Documents
+from horizon_py.engine.state.pace import Pace
 from horizon_py.engine.state.tasks import together
 from horizon_py.query.indexes import Scan
 from horizon_py.query.keys import compound_key, id_key, index_keys
@@ -60,6 +61,8 @@ class Overlay(Documents):
         self._beneath = beneath
         self._transaction = transaction
         self._on_rows = on_rows
+        self._pace = Pace()
+        """Many reads run side by side, and each may pass thousands of the transaction's rows."""
 
     def get(self, collection: str, id: Json) -> asyncio.Future[Doc | None]:
         self._note_rows(collection, [id])
@@ -99,7 +102,8 @@ class Overlay(Documents):
 
         async def counted() -> int:
             stored = await self._beneath.count(collection, replace(scan, limit=None))
-            total = stored + sum(map(rows.growth, self._own_changes(rows)))
+            own, hidden = await self._own_rows(rows)
+            total = stored + len(own) - hidden
             return min(total, scan.limit or total)
 
         return asyncio.ensure_future(counted())
@@ -111,9 +115,8 @@ class Overlay(Documents):
         read: Callable[[str, Scan], AsyncGenerator[list[Doc], None]],
     ) -> AsyncGenerator[list[Doc], None]:
         rows = _Range(collection, scan)
-        changes = self._own_changes(rows)
-        own = deque(sorted((at, c.new) for c in changes if c.new and (at := rows.position(c.new))))
-        hidden = sum(rows.position(change.old) is not None for change in changes)
+        own, hidden = await self._own_rows(rows)
+        is_changed = bool(own or hidden)
         wider = replace(scan, limit=scan.limit and scan.limit + hidden, fields=None)
         left, changed = scan.limit, self._transaction.changes
         self._note(rows.check)
@@ -124,7 +127,8 @@ class Overlay(Documents):
                 page = [doc for doc in stored if (collection, id_key(doc["id"])) not in changed]
                 while own and stored and own[0][0] <= (rows.position(stored[-1]) or b""):
                     page.append(own.popleft()[1])
-                if changes:
+                if is_changed:
+                    await self._pace.pause()
                     page.sort(key=lambda doc: rows.position(doc) or b"")
                 if page := page[:left]:
                     # The reader may stop here, and then rests on nothing further.
@@ -136,9 +140,17 @@ class Overlay(Documents):
         if rest := [doc for _, doc in own][:left]:
             yield rest
 
-    def _own_changes(self, rows: _Range) -> list[Change]:
-        transaction = self._transaction
-        return [transaction.changes[place] for place in transaction.breaking(rows.check)]
+    async def _own_rows(self, rows: _Range) -> tuple[deque[tuple[bytes, Doc]], int]:
+        """Its own rows in the range, by position, and how many stored ones it has changed."""
+        transaction, check = self._transaction, rows.check
+        places = transaction.index(check.collection, check.fields).get(check.key, ())
+        own, hidden = [], 0
+        for old, new in [transaction.changes[p] for p in places if p in transaction.changes]:
+            await self._pace.pause()
+            hidden += rows.position(old) is not None
+            if new and (at := rows.position(new)):
+                own.append((at, new))
+        return deque(sorted(own)), hidden
 
     def _note(self, check: Check) -> None:
         if self._on_rows:

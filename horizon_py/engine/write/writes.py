@@ -34,6 +34,8 @@ _T = TypeVar("_T")
 
 _DEFAULT_TIMEOUT_MS = 30_000
 _SMALL_BYTES = 16 * 1024
+_FREE_TURN_SECONDS = 0.1
+"""For a client's transaction, whose time includes its reads from a store that may be busy."""
 
 
 class WriteReply(Protocol):
@@ -122,12 +124,16 @@ class Writes:
     async def _run_all(
         self, caller: Caller, writes: Sequence[Write], ticket: Ticket
     ) -> list[list[Doc]]:
-        def body(transaction: OpenTransaction) -> Awaitable[ClientTransaction]:
-            return ClientTransaction(transaction, writes).make(caller)
+        async def body(transaction: OpenTransaction) -> ClientTransaction:
+            # The client chooses how long it takes, so it keeps a turn no longer than code does.
+            with transaction.scope.contender.running_code():
+                return await ClientTransaction(transaction, writes).make(caller)
 
         try:
             await ticket.wait()
-            made = await run_transaction(self._pipeline, caller, body)
+            made = await run_transaction(
+                self._pipeline, caller, body, free_seconds=_FREE_TURN_SECONDS
+            )
         except ConstraintBroken as broken:
             raise blame(broken, writes) from None
         finally:
