@@ -312,7 +312,8 @@ class Callers:
         old, grant = caller.principal, caller.grant
         user = rows.get(_USER, old.user)
         login = login_fields(rows[ACCOUNT]) if ACCOUNT in rows else old.login
-        if user is None:
+        # A removal changes two collections, and either's feed may be the first to tell of it.
+        if user is None or (grant and grant.is_of_removed_user(rows.get(ACCOUNT))):
             caller.end(_deleted())
         elif grant and not _outlasts(grant, rows):
             caller.end(login_ended())

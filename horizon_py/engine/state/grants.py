@@ -60,6 +60,14 @@ class Grant:
             return bool(account.get("removed_at", 0) <= self.began)
         return bool(account.get("not_before", 0) <= self.not_before)
 
+    def is_of_removed_user(self, account: Doc | None) -> bool:
+        """Whether the account tells of a removal since the token was accepted."""
+        if not account or "removed_at" not in account:
+            return False
+        if self.stored:
+            return bool(account["removed_at"] > self.began)
+        return cut_off(account["removed_at"]) > self.not_before
+
     def outlasts_login(self, row: Doc | None) -> bool:
         if row is None:
             return not self.stored

@@ -198,7 +198,7 @@ async def test_the_mark_alone_ends_everything_and_a_sweep_erases_the_rest(serve,
     for one in (user_id, guest.id):
         [account] = await store.get(LOGINS, [account_id(one)])
         await store.commit(LOGINS, [Change(account, mark_removed(account, one, time.time()))])
-    assert await ending(guest) == "login_ended"
+    assert await ending(guest) == "user_deleted"
     await assert_ended(gateway, user_id, [*logins, guest.identity])
     await gateway.server._shared.authenticator.upkeep.sweep()
     assert [row["id"][0] for row in await all_rows(store)] == ["hz:account"] * 2
