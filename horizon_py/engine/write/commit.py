@@ -10,6 +10,7 @@ from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.state.committer import Submission
 from horizon_py.engine.state.guard import Guard
 from horizon_py.engine.write.hooks import Hooks
+from horizon_py.engine.write.scope import Attempt
 from horizon_py.engine.write.work import Work
 from horizon_py.rules.compile.ruleset import Ruleset
 from horizon_py.rules.model.principal import Principal
@@ -58,18 +59,20 @@ def submission_of(
     return Submission(works, began, standing.caller.key, standing.outdated, tell), size
 
 
-def commit_into(enclosing: Work, works: Sequence[Work], user: bytes | None) -> list[Outcome]:
+async def commit_into(enclosing: Work, attempt: Attempt, works: Sequence[Work]) -> list[Outcome]:
     """The works were done side by side, so stop at one that an earlier one bears on.
 
-    All of them rest on the document of the `user` too.
+    All of them rest on the document of their user too.
     """
-    made = ChangeSet()
+    made, user = ChangeSet(), attempt.caller.key
     collections: set[str] = set()
     for number, work in enumerate(works):
         if collections:
+            await attempt.scope.budget.pace.pause()
             reads = ReadSet(work.rows_read, work.checks)
             if (USERS, user) in made.changes or any(reads.broken_by(c, made) for c in collections):
                 return [Status.COMMITTED] * number
+        attempt.scope.check_open()
         enclosing.absorb(work)
         for place, change in work.changes.items():
             made.put(place, change)

@@ -104,8 +104,7 @@ class Pipeline:
         works = [case.work for case in cases]
         outcomes: Sequence[Outcome]
         if enclosing := attempt.scope.enclosing:
-            attempt.scope.check_open()
-            outcomes = commit_into(enclosing.work, works, attempt.caller.key)
+            outcomes = await commit_into(enclosing.work, attempt, works)
         elif len(works) == 1 and _rests_on_one_read(works[0]):
             outcomes = [standing.outdated() or Status.COMMITTED]
         else:

@@ -193,6 +193,7 @@ async def run_transaction(
                     raise  # It says nothing of the data.
                 failure = error
                 work.drop_changes()
+            work.merge_checks()
             (outcome,) = await pipeline.submit(standing, [work], contender.began)
             if isinstance(outcome, Conflict):
                 await contender.lost(outcome)

@@ -7,11 +7,14 @@ import msgspec
 from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.write.drafts import Draft
 from horizon_py.errors import HorizonError
+from horizon_py.query.indexes import PRIMARY, Index
 from horizon_py.query.values import Doc, identical
 from horizon_py.rules.judge.access import Refusal
 from horizon_py.rules.judge.writes import Proposal
 from horizon_py.store.history import Position
-from horizon_py.store.transactions import Change, Conflict, Place, Transaction
+from horizon_py.store.transactions import Change, Check, Conflict, Place, Transaction
+
+_MOST_CHECKS_A_KEY = 8
 
 
 class Cause(NamedTuple):
@@ -52,6 +55,21 @@ class Work(Transaction):
         self.size += inner.size
         self.old_size += inner.old_size
         self.cascade_rows += inner.cascade_rows
+
+    def merge_checks(self) -> None:
+        """Where many checks share a key, leave one that any change under that key breaks.
+
+        The store holds each check against each rival change under its key, without a pause.
+        """
+        if len(self.checks) <= _MOST_CHECKS_A_KEY:
+            return
+        by_key: dict[tuple[str, Index, bytes], list[Check]] = {}
+        for check in dict.fromkeys(self.checks):
+            by_key.setdefault((check.collection, check.fields, check.key), []).append(check)
+        self.checks = []
+        for (collection, fields, key), alike in by_key.items():
+            are_few = len(alike) <= _MOST_CHECKS_A_KEY or fields == PRIMARY
+            self.checks += alike if are_few else [Check(collection, fields, key)]
 
     def drop_empty_changes(self) -> None:
         """Those that a later change has undone, such as of a row that was made and removed."""

@@ -14,6 +14,7 @@ SCHEMA = """
 indexes = ["team"]
 unique = [["badge"]]
 [collections.posts]
+[collections.invites]
 [collections.counters]
 
 [groups.default.rules.join]
@@ -23,6 +24,9 @@ template = "collection('counters').anyWrite()"
 [groups.default.rules.post]
 template = "collection('posts').anyWrite()"
 check = "exists('members', {team: outer('team'), user: outer('by')})"
+[groups.default.rules.invite]
+template = "collection('invites').anyWrite()"
+check = "not(exists('members', {team: outer('team'), user: outer('to')}))"
 """
 JOIN = ("insert", "members", *[{"id": n, "team": 1, "user": n} for n in range(200)])
 
@@ -75,3 +79,20 @@ async def test_a_long_transaction_cannot_keep_a_row_from_others(serve, monkeypat
     monkeypatch.setattr(gateway.store, "get", slow_get)
     assert await outcome(eve, ("upsert", "counters", add), ("store", "members", {"id": 1})) == "ok"
     assert await gateway.admin.fetch("counters") == [{"id": 1, "n": 3}]
+
+
+async def test_two_that_race_are_not_compared_row_by_row(serve, monkeypatch):
+    gateway, calls = await serve(SCHEMA), Counter()
+    eve, bob = await gateway.user("eve"), await gateway.user("bob")
+    count_calls(monkeypatch, questions, "_brings", calls)
+    get, joined = gateway.store.get, []
+
+    async def join_meanwhile(collection, ids):
+        if collection == "counters" and not joined:
+            joined.append(await outcome(bob, JOIN))
+        return await get(collection, ids)
+
+    monkeypatch.setattr(gateway.store, "get", join_meanwhile)
+    invites = ("insert", "invites", *[{"team": 1, "to": n} for n in range(210, 198, -1)])
+    assert await outcome(eve, invites, ("store", "counters", {"id": 1})) == ("not_permitted", 0)
+    assert joined == ["ok"] and calls["all"] < 200
