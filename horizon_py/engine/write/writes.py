@@ -7,12 +7,15 @@ from contextlib import closing, suppress
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from horizon_py.engine.read.door import Door
 from horizon_py.engine.read.finder import Finder
 from horizon_py.engine.state.budget import Budget
 from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.state.guard import Guard
 from horizon_py.engine.state.queues import Ticket
+from horizon_py.engine.state.reply import Reply
 from horizon_py.engine.state.turns import Contender
+from horizon_py.engine.write.answer import last_frame
 from horizon_py.engine.write.client_transaction import ClientTransaction, blame
 from horizon_py.engine.write.hooks import Hooks
 from horizon_py.engine.write.pipeline import Pipeline, Result
@@ -38,12 +41,10 @@ _FREE_TURN_SECONDS = 0.1
 """For a client's transaction, whose time includes its reads from a store that may be busy."""
 
 
-class WriteReply(Protocol):
+class WriteReply(Reply, Protocol):
     """Where the answer to a connection's write goes. `finish` or `fail` ends the request."""
 
     def finish(self, body: bytes) -> None: ...
-
-    def fail(self, error: HorizonError) -> None: ...
 
     def run(self, work: Coroutine[Any, Any, None]) -> None:
         """Carry on with the request as a task of its own."""
@@ -189,8 +190,14 @@ class Writes:
                 reply.run(self._answer(arrival))
 
     async def _answer(self, arrival: _Arrival) -> None:
-        results = await self._finish(arrival.request, arrival.ticket)
-        arrival.reply.finish(frames.rows(results, complete=True))
+        request, ticket, reply = arrival
+        results = await self._finish(request, ticket)
+        if request.write.returning and len(results) > 1:
+            door = Door(self._pipeline.guard, request.caller)
+            most = self._finder.limits.max_message_size
+            reply.finish(await last_frame(results, reply, door, most))
+        else:
+            reply.finish(frames.rows(results, complete=True))
 
     async def _finish(self, request: WriteRequest, ticket: Ticket) -> list[Doc]:
         try:

@@ -9,6 +9,7 @@ import aiohttp
 import pytest
 
 from horizon_py.engine.state.router import Router
+from horizon_py.gateway.outbox import Outbox
 from horizon_py.protocol.frames import FRAME_BYTES
 from horizon_py.protocol.limits import Limits
 from horizon_py.rules.model import conditions
@@ -188,6 +189,24 @@ async def test_the_frames_of_a_fetch_and_of_changes_are_bounded(serve):
     await watch.shows(range(400), ordered=False)
     assert await ann.ids("notes") == list(range(400))
     assert largest_frame(ann) < FRAME_BYTES * 1.1
+
+
+async def test_the_frames_of_returned_documents_are_bounded(serve, monkeypatch):
+    writable = OPEN + "[groups.default.rules.write]\ntemplate = \"collection('notes').anyWrite()\""
+    gateway = await serve(writable, limits=Limits(max_message_size=350_000))
+    ann = await gateway.user("ann")
+    await ann.put("notes", {"id": 1, "text": "x" * 100_000})
+    edits = [{"id": 1, "n": n} for n in range(10)]
+    results = await ann.write("update", "notes", *edits, returning=True)
+    assert [result["doc"]["n"] for result in results] == list(range(10))
+    assert largest_frame(ann) < 350_000
+
+    async def lose_access(_):
+        await gateway.apply(writable.replace("'notes').anyRead", "'files').anyRead"))
+
+    monkeypatch.setattr(Outbox, "drained", lose_access)
+    results = await ann.write("update", "notes", *edits, returning=True)
+    assert [sorted(result) for result in results[3:]] == [["$hz_v$", "id"]] * 7
 
 
 @both_ways
