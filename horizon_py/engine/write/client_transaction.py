@@ -1,6 +1,7 @@
 """A client's `transaction` request: a list of writes, which are made all or not at all."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from horizon_py.engine.read.finder import Finder
@@ -8,6 +9,7 @@ from horizon_py.engine.state.callers import Caller
 from horizon_py.engine.write.request import WriteRequest
 from horizon_py.engine.write.transaction import ConstraintBroken, OpenTransaction
 from horizon_py.errors import Code, HorizonError
+from horizon_py.protocol.frames import encode
 from horizon_py.protocol.transactions import WriteFailed
 from horizon_py.query.requests import Write
 from horizon_py.query.values import Doc
@@ -33,6 +35,7 @@ class ClientTransaction:
         except TimeoutError:
             message = f"A transaction may take {seconds} s. Nothing was changed."
             raise HorizonError(Code.TIMED_OUT, message) from None
+        self._check_answer_size()
         return self
 
     async def results(self, finder: Finder) -> list[list[Doc]]:
@@ -63,6 +66,18 @@ class ClientTransaction:
             self._results.append(result)
         if write.returning:
             self._returning.append(request)
+
+    def _check_answer_size(self) -> None:
+        """Many writes could each return one small document, which the last then makes large."""
+        times = Counter((r.write.collection, d.key) for r in self._returning for d, _ in r.made)
+        changes, limits = self._transaction.work.changes, self._transaction.scope.finder.limits
+        size = sum(
+            count * len(encode(changes[place].new))
+            for place, count in times.items()
+            if count > 1 and place in changes
+        )
+        if size > (most := limits.max_transaction_size):
+            raise HorizonError(Code.MESSAGE_TOO_LARGE, f"A transaction may return {most} bytes.")
 
 
 def blame(broken: ConstraintBroken, writes: Sequence[Write]) -> HorizonError:

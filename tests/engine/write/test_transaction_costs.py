@@ -7,7 +7,7 @@ from horizon_py.engine.state import pace, turns
 from horizon_py.engine.write import overlay, questions
 from horizon_py.protocol.limits import Limits
 from tests.engine.write.conftest import codes
-from tests.engine.write.test_transactions import outcome
+from tests.engine.write.test_transactions import answer_to, outcome, transaction
 
 SCHEMA = """
 [collections.members]
@@ -96,3 +96,15 @@ async def test_two_that_race_are_not_compared_row_by_row(serve, monkeypatch):
     invites = ("insert", "invites", *[{"team": 1, "to": n} for n in range(210, 198, -1)])
     assert await outcome(eve, invites, ("store", "counters", {"id": 1})) == ("not_permitted", 0)
     assert joined == ["ok"] and calls["all"] < 200
+
+
+async def test_a_document_that_is_returned_many_times_counts_each_time(serve):
+    gateway = await serve(SCHEMA, limits=Limits(max_transaction_size=10_000))
+    for times, code in [(20, "message_too_large"), (5, None)]:
+        request = transaction(
+            ("store", "counters", *[{"id": 1}] * times),
+            ("update", "counters", {"id": 1, "text": "x" * 1000}),
+        )
+        request["options"]["writes"][0]["options"]["returning"] = True
+        assert (await answer_to(gateway.admin, request)).get("code") == code
+        assert await gateway.admin.ids("counters") == ([] if code else [1])
