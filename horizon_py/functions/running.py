@@ -15,6 +15,7 @@ import msgspec
 
 from horizon_py.api.declarations import BlockingCall, Call
 from horizon_py.api.errors import LimitExceeded, Refuse, Unavailable
+from horizon_py.api.included import Included
 from horizon_py.api.queries import Database
 from horizon_py.api.values import from_wire, to_wire
 from horizon_py.engine.engine import Engine
@@ -167,13 +168,16 @@ class Run:
         # In a transaction, an earlier write or hook may have changed the user's own document.
         changed = self.transaction and self.transaction.enclosing.principal_of(self.user)
         user = from_wire(msgspec.json.decode((changed or self.user.principal).context))
-        agents = (self.user, self._admin)
+        agents, included = (self.user, self._admin), Included()
         try:
             # A decorator's plain wrapper around an `async def` only hands its coroutine on.
             if any(map(inspect.iscoroutinefunction, (code, inspect.unwrap(code)))):
-                value = code(Call(user, *map(Database, agents)), *args, **kwargs)
+                handles = (Database(agent, included) for agent in agents)
+                value = code(Call(user, *handles), *args, **kwargs)
             else:
-                call = BlockingCall(user, *(Database(Blocking(agent)) for agent in agents))
+                call = BlockingCall(
+                    user, *(Database(Blocking(agent), included) for agent in agents)
+                )
                 value = await _on_thread(lambda: code(call, *args, **kwargs))
             return await value if inspect.isawaitable(value) else value, None
         except Refuse as refusal:

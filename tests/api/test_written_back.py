@@ -24,11 +24,11 @@ async def hz(serve, connect, tmp_path):
 
         @function
         async def on_the_loop(call):
-            await call.db("notes").replace(await counted(call.db).fetch() | {"n": 2})
+            await call.db("notes").replace(await counted(call.admin).fetch() | {"n": 2})
 
         @function
         def on_a_thread(call):
-            call.admin("notes").replace(counted(call.admin).fetch() | {"n": 2})
+            call.admin("notes").replace(counted(call.db).fetch() | {"n": 2})
         """,
     )
     client = await connect(await serve("transactions = true\n[collections.notes]", **DEV), "ann")
