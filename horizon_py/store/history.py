@@ -23,6 +23,8 @@ from horizon_py.store.transactions import (
     Transaction,
 )
 
+_MOST_TESTS = 10_000
+
 
 class Commit(ChangeSet):
     """What one batch of transactions changes in one collection."""
@@ -81,10 +83,11 @@ class History:
         """Check each transaction in turn, also against those that passed before it."""
         outcomes: list[Outcome] = []
         commits: dict[str, Commit] = {}
+        effort = Effort()
         for transaction in transactions:
             if transaction.follows and outcomes[-1] is not Status.COMMITTED:
                 outcomes.append(Status.SKIPPED)
-            elif conflict := self._conflict(transaction):
+            elif conflict := self._conflict(transaction, effort):
                 outcomes.append(conflict)
             else:
                 outcomes.append(Status.COMMITTED)
@@ -134,10 +137,10 @@ class History:
         self.now.commit, self.now.next = commit, Position()
         self.now = self.now.next
 
-    def _conflict(self, transaction: Transaction) -> Conflict | None:
+    def _conflict(self, transaction: Transaction, effort: "Effort") -> Conflict | None:
         if not (transaction.rows_read or transaction.checks):
             return None
-        reads = ReadSet(transaction.rows_read, transaction.checks)
+        reads = ReadSet(transaction.rows_read, transaction.checks, effort)
         for commit in self._pending:
             if check := reads.broken_by(commit.collection, commit):
                 return Conflict(check, not commit.foreign, commit.settled())
@@ -155,13 +158,31 @@ def _since(position: Position) -> Iterator[Commit | None]:
         position = position.next
 
 
+class Effort:
+    """How many changes the transactions of one batch have had their checks tested on.
+
+    Checks and changes that all share a key take the square of their number, in one turn of the
+    event loop. So once there have been many tests, further transactions lose at any change under
+    one of their keys. They are run again, and the first of a batch never loses in this way.
+    """
+
+    __slots__ = ("tests",)
+
+    def __init__(self) -> None:
+        self.tests = 0
+
+
 class ReadSet:
     """A transaction's reads, filed so that holding them against a small commit is cheap."""
 
-    __slots__ = ("_checks", "_rows")
+    __slots__ = ("_checks", "_effort", "_is_hasty", "_rows")
 
-    def __init__(self, rows: set[Place], checks: Iterable[Check]) -> None:
+    def __init__(
+        self, rows: set[Place], checks: Iterable[Check], effort: Effort | None = None
+    ) -> None:
         self._rows = rows
+        self._effort = effort or Effort()
+        self._is_hasty = self._effort.tests > _MOST_TESTS
         self._checks: dict[str, dict[Index, dict[bytes, list[Check]]]] = {}
         for check in checks:
             by_key = self._checks.setdefault(check.collection, {}).setdefault(check.fields, {})
@@ -173,8 +194,10 @@ class ReadSet:
             return Check.of_row(min(made.changes.keys() & self._rows))
         if collection in self._checks:
             for fields, by_key in self._checks[collection].items():
-                for key in by_key.keys() & made.index(collection, fields).keys():
+                changed = made.index(collection, fields)
+                for key in by_key.keys() & changed.keys():
                     for check in by_key[key]:
-                        if any(made.breaking(check)):
+                        self._effort.tests += len(changed[key])
+                        if self._is_hasty or any(made.breaking(check)):
                             return check
         return None

@@ -17,12 +17,14 @@ from horizon_py.engine.state.feeds import Feeds
 from horizon_py.engine.state.tasks import Tasks
 from horizon_py.engine.state.turns import Turns
 from horizon_py.errors import HorizonError
+from horizon_py.query.indexes import PRIMARY
 from horizon_py.query.values import Doc
 from horizon_py.store.base import USERS
 from horizon_py.store.history import History, ReadSet
 from horizon_py.store.transactions import ChangeSet, Check, Conflict, Outcome, Status, Transaction
 
 _MOST_IDLE_LANES = 256
+_MOST_CHECKS_TESTED = 16
 
 
 class Submission(msgspec.Struct, frozen=True):
@@ -74,6 +76,11 @@ class _Batch:
         rows = {place for one in writers for place in one.rows_read if place not in one.changes}
         if not (checks or rows):
             return False
+        if len(checks) > _MOST_CHECKS_TESTED:
+            # Waiting needlessly costs less than testing each of these on many changes.
+            checks = [
+                c if c.fields == PRIMARY else Check(c.collection, c.fields, c.key) for c in checks
+            ]
         made, reads = ChangeSet(), ReadSet(rows, checks)
         for one in other.transactions:
             for place, change in one.changes.items():

@@ -56,6 +56,18 @@ async def test_others_run_while_reads_go_through_the_transactions_rows(serve, mo
     assert max(calls.values()) < 16 * 200 < calls.total()
 
 
+async def test_a_list_whose_checks_share_a_key_is_checked_in_parts(serve, monkeypatch):
+    once = "not(exists('members', {team: outer('team'), user: outer('user')}))"
+    rule = "template = \"collection('members').anyWrite()\"\n"
+    gateway, calls = await serve(SCHEMA.replace(rule, f'{rule}check = "{once}"\n')), Counter()
+    eve, history = await gateway.user("eve"), gateway.store.history
+    count_calls(monkeypatch, history, "check", calls, lambda: "batches")
+    count_calls(monkeypatch, questions, "_brings", calls, lambda: calls["batches"])
+    rows = [{"team": 1, "user": n} for n in (*range(400), 0)]
+    assert await codes(eve, "insert", "members", *rows) == ["ok"] * 400 + ["not_permitted"]
+    assert max(calls.values()) < 15_000
+
+
 async def test_the_queries_of_its_rules_count_as_reads(serve):
     eve = await (await serve(SCHEMA, limits=Limits(max_transaction_reads=50))).user("eve")
     assert await outcome(eve, JOIN) == "ok"
