@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 from cryptography.hazmat.primitives.asymmetric import rsa
 
@@ -5,6 +7,7 @@ from horizon_py.auth.authenticator import Authenticator
 from horizon_py.config.settings import Settings
 from horizon_py.engine.engine import Engine
 from horizon_py.errors import SetupError
+from horizon_py.store.sqlite.store import SqliteStore
 from tests.auth.site import SECRET
 from tests.auth.stand_ins import RSA, pem
 
@@ -21,7 +24,9 @@ SHARED = {**ISSUER, "key": HIDDEN, "algorithms": ["HS256"]}
 def complaint(**options):
     with pytest.raises(SetupError) as caught:
         settings = Settings(**{"token_secret": SECRET} | options)
-        Authenticator(settings, Engine(None, settings), str)
+        Authenticator(
+            settings, Engine(SqliteStore(Path("never opened"), owner=True), settings), str
+        )
     assert HIDDEN not in str(caught.value)
     return str(caught.value)
 

@@ -43,6 +43,8 @@ async def read_slowly(folder, secure):
             while len(current) < WATCHES:
                 frame = json.loads(await reader.recv())
                 assert "error" not in frame, frame
+                if not frame["data"]:
+                    continue  # It only says that no more is coming.
                 row = frame["data"][-1]["new_val"]
                 assert len(row["text"]) == ROW_BYTES
                 if row["turn"] == 2:

@@ -51,6 +51,7 @@ declare module "horizon-py" {
 
   interface Functions {
     accept: { args: { invitation: string }; result: string };
+    /** All of it or none, so that no workspace is ever without its owner. */
     create_workspace: { args: { name: string }; result: string };
     invite: {
       args: {

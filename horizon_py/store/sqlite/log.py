@@ -41,6 +41,10 @@ def create_log(db: apsw.Connection) -> None:
     db.execute("INSERT INTO log_head VALUES (1, 0)")
 
 
+def empty(db: apsw.Connection) -> None:
+    db.execute("DELETE FROM log")
+
+
 def read_head(db: apsw.Connection) -> Head:
     return Head(*one_row(db, "SELECT position, wanted_until FROM log_head"))
 
@@ -74,7 +78,7 @@ def append(
             [now - _KEPT_SECONDS],
         )
     elif wanted_until:
-        db.execute("DELETE FROM log")
+        empty(db)
         wanted_until = 0
     db.execute("UPDATE log_head SET position = ?, wanted_until = ?", [position, wanted_until])
     return position

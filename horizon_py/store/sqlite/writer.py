@@ -164,6 +164,9 @@ class Writer:
                 self._put_rules(StoredRules([*groups, ADMIN_GROUP], options), catalog.format)
 
     def compact(self) -> None:
+        with self._transaction() as catalog:
+            if catalog.format >= TRANSACTION_FORMAT:
+                log.empty(self._db)
         file.vacuum(self._db)
 
     def create_collection(self, name: str) -> None:

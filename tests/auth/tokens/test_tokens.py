@@ -216,11 +216,13 @@ async def test_no_spoiled_or_wrongly_signed_token_gets_in_or_crashes(start, stan
 def test_logins_that_are_not_configured_are_not_imported():
     script = f"""
 import sys
+from pathlib import Path
+from horizon_py.store.sqlite.store import SqliteStore
 from horizon_py.auth.authenticator import Authenticator
 from horizon_py.config.settings import Settings
 from horizon_py.engine.engine import Engine
 settings = Settings(token_secret={SECRET!r})
-Authenticator(settings, Engine(None, settings), str)
+Authenticator(settings, Engine(SqliteStore(Path("never opened"), owner=True), settings), str)
 print(*sys.modules)"""
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "horizon_py.auth.tokens.tokens" in loaded

@@ -89,8 +89,9 @@ class _Checking:
     async def run(self, places: list[tuple[Work, Place]]) -> dict[Work, Violation]:
         written = [(work, place) for work, place in places if work.changes[place].new]
         await self._check_values([value for pair in written for value in self._new_values(*pair)])
-        await self._check_targets(target for pair in written for target in self._targets(*pair))
+        # First, since a row that restricts a removal may be one that its cascade has changed.
         await self._check_removals(places)
+        await self._check_targets(target for pair in written for target in self._targets(*pair))
         await self._check_unfinished_cascades(written)
         return self._violations
 
