@@ -73,4 +73,4 @@ async def test_the_embedded_file_shrinks_beside_a_server(project):
         await admin.close()
     assert path.stat().st_size < 200_000
     with closing(sqlite3.connect(path)) as db:
-        assert db.execute("PRAGMA user_version").fetchone() == (1,)
+        assert db.execute("PRAGMA user_version").fetchone() == (3,)

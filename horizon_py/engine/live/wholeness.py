@@ -55,7 +55,8 @@ class Wholeness:
 
     def mark(self, activity: Hashable) -> None:
         """Only while the rows are whole, or after a `wait`."""
-        self._marked, self._activity = self._delivered(), activity
+        is_current = self._applied == self._history.joint
+        self._marked, self._activity = self._applied if is_current else self._delivered(), activity
 
     def holds(self, activity: Hashable, *, at_mark: bool, idle: bool) -> bool:
         """`at_mark`: all changes up to the mark are in. `idle`: so are all that have come since."""

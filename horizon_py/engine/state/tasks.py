@@ -2,27 +2,31 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Coroutine, Sequence
-from typing import Any, TypeVar
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 log = logging.getLogger(__name__)
 
 _T = TypeVar("_T")
+_Then: TypeAlias = Callable[[asyncio.Task[Any]], None]
 
 
 class Tasks:
     """Keeps the tasks that it starts, until they end."""
 
     def __init__(self) -> None:
-        self._running: set[asyncio.Task[Any]] = set()
+        self._running: dict[asyncio.Task[Any], _Then | None] = {}
 
     def __len__(self) -> int:
         return len(self._running)
 
-    def start(self, work: Coroutine[Any, Any, _T]) -> asyncio.Task[_T]:
-        """For work that handles its own errors. Whatever escapes is a bug, and is logged."""
-        task = asyncio.create_task(work)
-        self._running.add(task)
+    def start(self, work: Coroutine[Any, Any, _T], then: _Then | None = None) -> asyncio.Task[_T]:
+        """For work that handles its own errors. Whatever escapes is a bug, and is logged.
+
+        `then` is called with the task when that has ended, in whatever way.
+        """
+        task = asyncio.get_running_loop().create_task(work)
+        self._running[task] = then
         task.add_done_callback(self._finished)
         return task
 
@@ -38,9 +42,11 @@ class Tasks:
             await asyncio.wait(self._running)
 
     def _finished(self, task: asyncio.Task[Any]) -> None:
-        self._running.discard(task)
+        then = self._running.pop(task)
         if not task.cancelled() and (error := task.exception()):
             log.error("A background task failed", exc_info=error)
+        if then:
+            then(task)
 
 
 async def together(works: Sequence[Awaitable[_T]]) -> list[_T]:

@@ -50,13 +50,20 @@ class _Facts:
 
 async def authorize(attempt: Attempt, cases: Sequence[Loaded | Decided]) -> list[Allowed | Decided]:
     facts = [_Facts(case) for case in cases if isinstance(case, Loaded)]
-    verdicts = await _test_conditions(attempt, facts)
+    verdicts: dict[Loaded, _Verdict]
+    if (access := attempt.access).has_conditions:
+        verdicts = await _test_conditions(attempt, facts)
+    else:
+        verdicts = {
+            each.case: access.permits(each.case.draft.rules(access), each.case.proposal, each)
+            for each in facts
+        }
     if grounds := Grounds.of(attempt):
         for each in facts:
             checks = [check for given in each.known.values() for check in given.grounds]
             if error := await grounds.fault(_rows_judged(attempt, each.case), checks):
                 verdicts[each.case] = error
-    if attempt.access.checks or any(map(_needs_validators, verdicts.values())):
+    if access.checks or any(map(_needs_validators, verdicts.values())):
         with attempt.scope.contender.running_code():
             await _run_validators(attempt, verdicts)
             await _run_named_checks(attempt, verdicts)

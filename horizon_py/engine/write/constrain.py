@@ -22,8 +22,13 @@ from horizon_py.store.transactions import Change, Conflict
 _BYTES_AT_ONCE = 4 * 1024 * 1024
 
 
-async def constrain(attempt: Attempt, cases: Sequence[Allowed | Decided]) -> list[Decided]:
-    """It may stop early, and leave the other cases to the next attempt."""
+async def constrain(
+    attempt: Attempt, cases: Sequence[Allowed | Decided], *, has_hooks: bool
+) -> list[Decided]:
+    """It may stop early, and leave the other cases to the next attempt.
+
+    With `has_hooks`, the cases may change other collections too.
+    """
     decided: list[Decided] = []
     size = 0
     for given in cases:
@@ -33,7 +38,7 @@ async def constrain(attempt: Attempt, cases: Sequence[Allowed | Decided]) -> lis
     if decided and decided[0].draft.verb == "remove":
         decided = await _cascade(attempt, decided)
         await end_logins(attempt.scope.finder, [case.work for case in decided])
-    if not attempt.scope.is_final:
+    if not (attempt.scope.is_final and (has_hooks or attempt.collection in attempt.links.involved)):
         return decided
     works = [case.work for case in decided if case.work.changes]
     if violations := await finish(attempt.scope.finder, attempt.links, works):

@@ -62,7 +62,6 @@ class Pipeline:
 
         Raises `HorizonError` or `Refusal` for what fails them all.
         """
-        await scope.budget.pace.pause()
         if self.finisher.must_prepare and not (scope.enclosing and scope.enclosing.is_rehearsal):
             await self.finisher.prepare()
         standing = Standing.of(self.guard, caller)
@@ -79,7 +78,7 @@ class Pipeline:
             return _without_guesses(drafts)  # Each must know what those before it overwrite.
         if hooks.before:
             allowed = await run_hooks(attempt, hooks, allowed, self._open_hook)
-        decided = await constrain(attempt, allowed)
+        decided = await constrain(attempt, allowed, has_hooks=hooks.before is not None)
         if self.hooks and (grounds := Grounds.of(attempt)):
             decided = [await _if_sound(grounds, case, hooks) for case in decided]
         return await self._commit(attempt, standing, decided, guessed)

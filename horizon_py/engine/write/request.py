@@ -64,6 +64,7 @@ class WriteRequest:
             await self._draft_all(scope)
         window = _DOCUMENTS_AT_ONCE
         while self._pending and not scope.passed_limit():
+            await scope.budget.pace.pause()
             drafts = _distinct_start(self._pending, window)
             try:
                 if conflict := self._conflict:

@@ -98,8 +98,8 @@ class Writes:
         kind = caller, write.collection, write.verb
         if kind not in self._gathering:
             arrivals: list[_Arrival] = []
-            task = self._finder.documents.tasks.start(self._attempt_together(kind, arrivals))
-            task.add_done_callback(partial(self._part_ways, arrivals))
+            work = self._attempt_together(kind, arrivals)
+            task = self._finder.documents.tasks.start(work, partial(self._part_ways, arrivals))
             self._gathering[kind] = arrivals, task
         arrivals, task = self._gathering[kind]
         arrivals.append(arrival)

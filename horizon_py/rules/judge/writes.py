@@ -80,6 +80,7 @@ class WriteAccess:
         "_minds_arrays",
         "_readable",
         "checks",
+        "has_conditions",
         "principal",
         "ruleset",
     )
@@ -99,6 +100,12 @@ class WriteAccess:
             raise Refusal
         self._readable = Readable(ruleset, principal, collection)
         self._minds_arrays = any(_array_effects(rule) for rule in (*self._allows, *self._denies))
+        self.has_conditions = bool(
+            self._minds_arrays
+            or self._readable.split_fields
+            or any(not rule.where is rule.check is True for rule in (*self._allows, *self._denies))
+        )
+        """Whether `permits` may evaluate one, which can take long or need related documents."""
 
     def looks_at_documents(self, rules: list[Rule]) -> bool:
         """Whether a condition or a validator may have a say in a write that these rules cover."""

@@ -121,4 +121,4 @@ async def test_a_user_who_is_removed_and_made_again_loses_their_tokens(gateway):
     ann = await gateway.user("ann")
     again = [("remove", "users", {"id": "ann"}), ("insert", "users", {"id": "ann", "groups": []})]
     assert await outcome(gateway.admin, *again) == "ok"
-    assert await ending(ann) == "bad_token"
+    assert await ending(ann) == "user_deleted"
