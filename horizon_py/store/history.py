@@ -9,7 +9,7 @@ the position at which it began. So a commit is forgotten when no transaction nee
 """
 
 import asyncio
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import NamedTuple
 
 from horizon_py.query.indexes import Index
@@ -144,18 +144,14 @@ class History:
         for commit in self._pending:
             if check := reads.broken_by(commit.collection, commit):
                 return Conflict(check, not commit.foreign, commit.settled())
-        for settled in _since(transaction.since):
-            if settled is None:
+        position = transaction.since
+        while position.next is not None:
+            if (settled := position.commit) is None:
                 return Conflict(None, certain=False)
             if check := reads.broken_by(settled.collection, settled):
                 return Conflict(check, not settled.foreign)
+            position = position.next
         return None
-
-
-def _since(position: Position) -> Iterator[Commit | None]:
-    while position.next is not None:
-        yield position.commit
-        position = position.next
 
 
 class Effort:

@@ -14,7 +14,7 @@ from horizon_py.rules.compile.rule import Rule
 from horizon_py.rules.judge.access import Refusal, failed_check
 from horizon_py.rules.judge.writes import Permit, validators_refusal
 from horizon_py.rules.model.binding import Unanswered
-from horizon_py.rules.model.conditions import Exists
+from horizon_py.rules.model.conditions import NOTHING_READ, Exists
 from horizon_py.rules.model.validator import Validator
 from horizon_py.store.base import USERS
 from horizon_py.store.transactions import Change, Place
@@ -49,20 +49,20 @@ class _Facts:
 
 
 async def authorize(attempt: Attempt, cases: Sequence[Loaded | Decided]) -> list[Allowed | Decided]:
-    facts = [_Facts(case) for case in cases if isinstance(case, Loaded)]
+    loaded = [case for case in cases if isinstance(case, Loaded)]
+    facts: dict[Loaded, _Facts] = {}
     verdicts: dict[Loaded, _Verdict]
     if (access := attempt.access).has_conditions:
-        verdicts = await _test_conditions(attempt, facts)
+        facts = {case: _Facts(case) for case in loaded}
+        verdicts = await _test_conditions(attempt, list(facts.values()))
     else:
-        verdicts = {
-            each.case: access.permits(each.case.draft.rules(access), each.case.proposal, each)
-            for each in facts
-        }
+        verdicts = {one: access.permits(one.rules, one.proposal, NOTHING_READ) for one in loaded}
     if grounds := Grounds.of(attempt):
-        for each in facts:
-            checks = [check for given in each.known.values() for check in given.grounds]
-            if error := await grounds.fault(_rows_judged(attempt, each.case), checks):
-                verdicts[each.case] = error
+        for case in loaded:
+            answers = facts[case].known.values() if facts else ()
+            checks = [check for given in answers for check in given.grounds]
+            if error := await grounds.fault(_rows_judged(attempt, case), checks):
+                verdicts[case] = error
     if access.checks or any(map(_needs_validators, verdicts.values())):
         with attempt.scope.contender.running_code():
             await _run_validators(attempt, verdicts)
@@ -88,7 +88,7 @@ async def _test_conditions(attempt: Attempt, asking: list[_Facts]) -> dict[Loade
     def test(facts: _Facts) -> tuple[Question, Json] | None:
         case = facts.case
         try:
-            verdicts[case] = access.permits(case.draft.rules(access), case.proposal, facts)
+            verdicts[case] = access.permits(case.rules, case.proposal, facts)
         except Unanswered:
             return facts.open_question
         return None
@@ -110,7 +110,7 @@ def _rows_judged(attempt: Attempt, case: Loaded) -> list[Place]:
     Else a row that `restrict` keeps could be removed and made anew, in place of an update.
     """
     rows, access = [(USERS, attempt.caller.key or b"")], attempt.access
-    if case.proposal.before is None or access.looks_at_documents(case.draft.rules(access)):
+    if case.proposal.before is None or access.looks_at_documents(case.rules):
         rows.append((attempt.collection, case.draft.key))
     return rows
 

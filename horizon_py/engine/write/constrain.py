@@ -3,6 +3,8 @@
 import time
 from collections.abc import Mapping, Sequence
 
+from msgspec.structs import replace
+
 from horizon_py.engine.read.finder import Finder
 from horizon_py.engine.state.grants import account_id, mark_removed
 from horizon_py.engine.state.tasks import together
@@ -103,7 +105,7 @@ def _shape(attempt: Attempt, case: Allowed) -> Decided:
         work.old_size += len(encode(before))
     cause = _cause(attempt, draft)
     for place, by_hook in work.causes.items():
-        work.causes[place] = by_hook._replace(document=cause.document)
+        work.causes[place] = replace(by_hook, document=cause.document)
     work.change((collection, draft.key), change, cause)
     return Decided(draft, work, change)
 

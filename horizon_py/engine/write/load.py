@@ -87,4 +87,4 @@ def _open(
         return Decided(draft, work, missing() if needs_it else Change(None, None))
     if draft.hook_result and identical(draft.hook_result[0].old, stored):
         moment = draft.hook_result[1]  # So that the hook is given the same, and need not run again.
-    return Loaded(draft, work, *draft.propose(stored, moment))
+    return Loaded(draft, work, rules, *draft.propose(stored, moment))

@@ -83,10 +83,17 @@ class WriteRequest:
             elif self._conflict:
                 window = 1
 
-    def draft_at_once(self, scope: Scope) -> list[Draft]:
-        """For a small request. Raises `HorizonError` for what fails the whole of it."""
-        access = self._access(scope)
-        return self._admit(access, self._draft_some(access, 0))
+    def draft_at_once(self, access: WriteAccess) -> Draft | None:
+        """For a request of one small document. None if something is wrong, which `run` reports."""
+        write = self.write
+        try:
+            draft = Draft(write.verb, 0, write.data[0], self._pipeline.finder.limits)
+        except HorizonError:
+            return None
+        if not draft.rules(access):
+            return None
+        self._pending = [draft]
+        return draft
 
     def take(self, drafts: Sequence[Draft], results: Sequence[Result]) -> int:
         """Note what has come of the first pending drafts. Gives how many now have their result."""

@@ -1,7 +1,5 @@
 """A transaction in the making, and the values that the stages of a write hand on."""
 
-from typing import NamedTuple
-
 import msgspec
 
 from horizon_py.engine.state.callers import Caller
@@ -9,6 +7,7 @@ from horizon_py.engine.write.drafts import Draft
 from horizon_py.errors import HorizonError
 from horizon_py.query.indexes import PRIMARY, Index
 from horizon_py.query.values import Doc, identical
+from horizon_py.rules.compile.rule import Rule
 from horizon_py.rules.judge.access import Refusal
 from horizon_py.rules.judge.writes import Proposal
 from horizon_py.store.history import Position
@@ -17,7 +16,7 @@ from horizon_py.store.transactions import Change, Check, Conflict, Place, Transa
 _MOST_CHECKS_A_KEY = 8
 
 
-class Cause(NamedTuple):
+class Cause(msgspec.Struct, frozen=True):
     """Why a document is changed."""
 
     caller: Caller
@@ -88,6 +87,8 @@ class Loaded(msgspec.Struct, eq=False):
 
     draft: Draft
     work: Work
+    rules: list[Rule]
+    """Those whose templates cover it."""
     proposal: Proposal
     obstacle: HorizonError | None
     """Why it cannot be made. That tells of the stored document, so the rules come first."""

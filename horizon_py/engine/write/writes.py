@@ -92,7 +92,7 @@ class Writes:
         task and one call of the validator.
         """
         request = WriteRequest(self._pipeline, caller, write)
-        arrival = _Arrival(request, self._ticket(caller, [write]), reply)
+        arrival = _Arrival(request, self._ticket(caller, (write,)), reply)
         if not (arrival.ticket.is_first and self._is_small(write)):
             return reply.run(self._answer(arrival))
         kind = caller, write.collection, write.verb
@@ -151,22 +151,19 @@ class Writes:
 
     async def _attempt_together(self, kind: Hashable, arrivals: list[_Arrival]) -> None:
         del self._gathering[kind]
-        first = arrivals[0].request
-        scope = self._scope(first.caller, first.write)
-        drafted = []
-        for arrival in list(arrivals):
-            try:
-                drafted += [(arrival.request, d) for d in arrival.request.draft_at_once(scope)]
-            except HorizonError as error:
-                arrivals.remove(arrival)
-                arrival.ticket.leave()
-                arrival.reply.fail(error)
+        caller, write = arrivals[0].request.caller, arrivals[0].request.write
+        scope = self._scope(caller, write)
+        try:
+            access = self._pipeline.access(scope, caller, write.collection, write.verb)
+        except (HorizonError, Refusal):
+            return  # Each goes on alone, and reports that.
+        drafted = [(one.request, d) for one in arrivals if (d := one.request.draft_at_once(access))]
         if not (drafts := [draft for _, draft in drafted]):
             return
         results: list[Result]
         try:
             results = await self._pipeline.attempt(
-                scope, first.caller, first.write.collection, drafts, in_order=False
+                scope, caller, write.collection, drafts, in_order=False
             )
         except (HorizonError, Refusal) as error:
             results = [error] * len(drafts)

@@ -67,7 +67,7 @@ class Cascade:
         self._documents = Overlay(finder.documents, work)
         self._links = links
         self._work = work
-        self._cause = cause._replace(by_cascade=True)
+        self._cause = Cause(cause.caller, cause.document, by_cascade=True)
         self._stack: list[_Parents] = []
 
     async def follow(self, removed: Mapping[str, list[Json]], allowance: Allowance) -> bool:
