@@ -9,7 +9,7 @@ run: .venv/.product
 	$(BIN)/hz serve examples/chat --secure no --create-secret --console yes --port $(PORT)
 
 # Many tests wait for other processes, so three at a time are what fills two cores.
-PYTEST := $(BIN)/pytest -n 3 --dist loadfile
+PYTEST := $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 QUICK_TESTS := tests/rules tests/test_docs.py tests/api/test_atomic.py tests/engine/write \
 	tests/engine/live/test_live_rules.py tests/engine/read/test_queries.py \
 	tests/engine/read/test_filters.py tests/engine/read/test_withheld.py

@@ -1,8 +1,8 @@
-"""Which tests a run takes.
+"""Which tests a run takes, and in which order.
 
 Every behaviour is tried on the embedded store. What a store itself can get wrong is tried on each
 one: the store contract, the stored formats, the models and the faults. `--all-stores` tries
-everything everywhere.
+everything everywhere, and the installation on a second version of Python.
 """
 
 from pathlib import Path
@@ -12,7 +12,10 @@ import pytest
 from tests.support.rethinkdb import NOT_INSTALLED
 
 _ON_EVERY_STORE = ("store", "formats", "model", "faults")
-_OTHER_STORES = ("rethinkdb",)
+_REPEATS = ("rethinkdb", "3.13")
+"""The parameters under which a test is a second try of the same behaviour."""
+_SLOWEST_FIRST = ("faults", "model", "cli", "formats", "store", "browser", "console", "transfer")
+"""Short files come last, so that no core is idle while another ends a long one."""
 _TESTS = Path(__file__).parent
 
 
@@ -21,6 +24,7 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
+    items.sort(key=_rank)
     if config.getoption("--all-stores"):
         return
     repeats = [item for item in items if _is_repeat(item)]
@@ -28,12 +32,20 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if not _is_repeat(item)]
 
 
+def _folder(item):
+    return item.path.relative_to(_TESTS).parts[0]
+
+
+def _rank(item):
+    folder = _folder(item)
+    return _SLOWEST_FIRST.index(folder) if folder in _SLOWEST_FIRST else len(_SLOWEST_FIRST)
+
+
 def _is_repeat(item):
-    """Whether it tries on another store a behaviour that is tried on the embedded one."""
-    if item.path.relative_to(_TESTS).parts[0] in _ON_EVERY_STORE:
+    if _folder(item) in _ON_EVERY_STORE:
         return False
     parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
-    return any(type(value) is str and value in _OTHER_STORES for value in parameters)
+    return any(type(value) is str and value in _REPEATS for value in parameters)
 
 
 @pytest.hookimpl(trylast=True)
